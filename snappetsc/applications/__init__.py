@@ -1,0 +1,1 @@
+"""Transfer functions, eigenvalues and the like, built on the public interface."""

@@ -1,0 +1,1 @@
+"""Snapshots, the basis and training: distributed work whose cost grows with n."""

@@ -1,0 +1,1 @@
+"""The small, replicated online problem. Imports NumPy and SciPy only."""

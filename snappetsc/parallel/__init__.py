@@ -1,0 +1,1 @@
+"""TSQR and the few collectives: the only users of raw MPI."""

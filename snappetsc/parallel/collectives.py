@@ -1,0 +1,140 @@
+"""The few collectives that the package needs, on NumPy arrays and an mpi4py communicator.
+
+All are true collectives: a point-to-point message on the user's communicator could match one of theirs.
+"""
+
+import pickle
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+Comm = MPI.Comm
+
+#: Seconds that a rank whose collective callback raised waits for the others before it aborts the job.
+PATIENCE = 60.0
+
+
+def _allreduce(comm: Comm, values: Any, op: MPI.Op) -> Any:
+    result = np.array(values, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op)
+    return result[()]
+
+
+def total(comm: Comm, values: Any) -> Any:
+    """The sum over ranks of a scalar or an array."""
+    return _allreduce(comm, values, MPI.SUM)
+
+
+def largest(comm: Comm, values: Any) -> Any:
+    """The entrywise maximum over ranks."""
+    return _allreduce(comm, values, MPI.MAX)
+
+
+def smallest(comm: Comm, values: Any) -> Any:
+    """The entrywise minimum over ranks."""
+    return _allreduce(comm, values, MPI.MIN)
+
+
+def anywhere(comm: Comm, flag: Any) -> bool:
+    """Whether the flag is true on some rank."""
+    return bool(largest(comm, int(bool(flag))))
+
+
+def column_norms(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """The 2-norm of each column of a matrix whose rows are distributed."""
+    return np.sqrt(total(comm, [np.vdot(column, column).real for column in local.T]))
+
+
+def concatenate(comm: Comm, local: np.ndarray) -> np.ndarray:
+    """Every rank's small array, joined along the first axis, on all ranks."""
+    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+
+
+def share(count: int, comm: Comm, rank: int | None = None) -> slice:
+    """The part of ``count`` items that a rank (by default this one) works on."""
+    rank = comm.rank if rank is None else rank
+    return slice(count * rank // comm.size, count * (rank + 1) // comm.size)
+
+
+def fill_shares(comm: Comm, array: np.ndarray) -> None:
+    """Complete, in place, a C-ordered array of which each rank has filled its ``share`` of the first axis."""
+    if comm.size == 1 or array.size == 0:
+        return
+    parts = [share(len(array), comm, rank) for rank in range(comm.size)]
+    item = MPI.BYTE.Create_contiguous(array[:1].nbytes).Commit()  # counts stay far below 2^31
+    try:
+        layout = ([part.stop - part.start for part in parts], [part.start for part in parts])
+        comm.Allgatherv(MPI.IN_PLACE, [array.reshape(-1).view(np.uint8), layout, item])
+    finally:
+        item.Free()
+
+
+def exchange(comm: Comm, outgoing: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """All to all along the first axis: ``sent[k]`` rows go to rank k and ``received[k]`` come from it."""
+    incoming = np.empty((int(received.sum()), *outgoing.shape[1:]), outgoing.dtype)
+    width = int(np.prod(outgoing.shape[1:]))
+    comm.Alltoallv(
+        [np.ascontiguousarray(outgoing).reshape(-1), (sent * width).tolist()],
+        [incoming.reshape(-1), (received * width).tolist()],
+    )
+    return incoming
+
+
+@contextmanager
+def together(comm: Comm, collective: bool = False) -> Iterator[None]:
+    """Raise on every rank an exception that the enclosed block raises on any.
+
+    The block must not communicate, unless ``collective`` is set. Then the other ranks may be waiting
+    inside it for the one that raised, and nothing can reach them: after PATIENCE the job is aborted.
+    """
+    if comm.size == 1:
+        yield
+        return
+    error: BaseException | None = None
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as caught:
+        error = caught
+    first = np.array([comm.size if error is None else comm.rank])
+    if collective:
+        _wait(comm, comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN), error)
+    else:
+        comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    rank = int(first[0])
+    if rank < comm.size:
+        copy = comm.bcast(_portable(error) if rank == comm.rank else None, root=rank)
+        if error is not None:
+            raise error
+        raise copy from RuntimeError(f"raised on rank {rank}")
+
+
+def _wait(comm: Comm, request: MPI.Request, error: BaseException | None) -> None:
+    if error is None:
+        request.Wait()
+        return
+    deadline = time.monotonic() + PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exception(error)
+            print(f"snappetsc: rank {comm.rank} raised this while others wait for it", file=sys.stderr)
+            sys.stderr.flush()
+            comm.Abort(1)
+        time.sleep(1e-3)
+
+
+def _portable(error: BaseException | None) -> BaseException:
+    """The exception if it survives the trip to another rank, else one that carries its text."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+        if str(copy) == str(error):
+            return copy
+    except Exception:
+        pass
+    return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,1 @@
+"""The ways to give A(p) and b(p), behind one protocol."""
