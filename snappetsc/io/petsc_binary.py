@@ -4,9 +4,10 @@ MatLoad reads only what a build like its own wrote, and a file does not say whic
 layout is read here with NumPy: the class id shows the index width, and the lengths the size of a scalar.
 """
 
+import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -30,6 +31,7 @@ class _Record:
     start: int  # of what follows the header
     integers: int
     scalars: int
+    size: int = 0  # of a scalar, in bytes
 
 
 def index_width(start: bytes) -> int | None:
@@ -41,27 +43,24 @@ def read(stream: BinaryIO, file_name: str, scalar: str | None = None) -> Content
     """The objects of a file, which has no names for them, as Mat1, Mat2, Vec1 and so on."""
     width = index_width(stream.read(8)) or 4
     scalar = scalar or _scalar_in_name(file_name)
-    layouts, failures = {}, []
-    for size in dict.fromkeys([SCALARS[scalar]] if scalar else SCALARS.values()):
-        try:
-            layouts[size] = _layout(stream, width, size)
-        except FileFormatError as error:
-            failures.append(error)
-    if not layouts:
-        raise FileFormatError(f"{failures[0]} (with {scalar or 'float64'} scalars)") from None
-    # Whole objects can pass for the second half of longer scalars, but never the other way round.
-    size, records = max(layouts.items(), key=lambda layout: len(layout[1]))
+    records = _layout(stream, width, scalar)
     raw = []
     for record in records:
         stream.seek(record.start)
-        raw.append((stream.read(record.integers * width), stream.read(record.scalars * size)))
-    scalar = scalar or _tell_scalar(size, b"".join(values[: 2**16] for _, values in raw), records)
+        raw.append((stream.read(record.integers * width), stream.read(record.scalars * record.size)))
+    sizes = sorted({record.size for record in records if record.scalars}) or [8]
+    if len(sizes) > 1:  # PETSc's Python and MATLAB writers put real objects beside complex ones
+        scalar = f"complex{8 * sizes[-1]}"
+        if sizes != [sizes[-1] // 2, sizes[-1]]:
+            raise FileFormatError("its objects differ in precision; the file is damaged")
+    scalar = scalar or _tell_scalar(sizes[0], b"".join(values[: 2**16] for _, values in raw), records)
     contents: Contents = {}
     seen: Counter[str] = Counter()
     for record, (integers, values) in zip(records, raw, strict=True):
         seen[record.kind] += 1
         name = f"{record.kind}{seen[record.kind]}"
-        contents[name] = _build(name, record, np.frombuffer(integers, f">i{width}"), _decode(values, scalar))
+        own = scalar if record.size == SCALARS[scalar] or not values else f"float{8 * record.size}"
+        contents[name] = _build(name, record, np.frombuffer(integers, f">i{width}"), _decode(values, own))
     return contents
 
 
@@ -73,32 +72,54 @@ def _scalar_in_name(file_name: str) -> str | None:
     return f"float{match[2]}" if match[1] == "real" else f"complex{2 * int(match[2])}"
 
 
-def _layout(stream: BinaryIO, width: int, size: int) -> list[_Record]:
-    """Where each object lies, if scalars of this size make the objects fill the file exactly."""
+def _layout(stream: BinaryIO, width: int, scalar: str | None) -> list[_Record]:
+    """Where each object lies. Its scalars have the least size that ends it at another or at the file's end."""
     length = stream.seek(0, 2)
+    expected = SCALARS[scalar] if scalar else None
     records: list[_Record] = []
     position = 0
     while position < length:
-        stream.seek(position)
-        header = [int.from_bytes(stream.read(width), "big", signed=True) for _ in range(4)]
-        kind = _CLASSES.get(header[0], "")
-        start = position + width * (4 if kind == "Mat" else 2)
-        if start > length:
-            raise FileFormatError("the file is truncated inside a header")
-        if not kind:
-            raise FileFormatError(
-                f"byte {position} starts no Mat, Vec or IS; the file is truncated or damaged"
+        record = _header(stream, position, width, length)
+        values = record.start + record.integers * width
+        for size in (4, 8, 16, 32):
+            position = values + record.scalars * size
+            # The first object has the stated type, and a last one that is short by half is truncated.
+            barred = expected and (
+                size != expected if not records else position == length and size < expected
             )
-        shape = tuple(header[1:3] if kind == "Mat" else header[1:2])
-        sparse = kind == "Mat" and header[3] != _DENSE
-        checks.check_size(f"a {kind}", shape, header[3] if sparse else None)
-        count = header[3] if sparse else int(np.prod(shape))
-        integers = shape[0] + count if sparse else count * (kind == "IS")
-        records.append(_Record(kind, shape, sparse, start, integers, count * (kind != "IS")))
-        position = start + integers * width + records[-1].scalars * size
-    if position > length:
-        raise FileFormatError(f"the file is truncated: it has {length} bytes of {position}")
+            if barred and record.scalars:
+                continue
+            if position == length or (
+                position < length and _integers(stream, position, width, 1)[0] in _CLASSES
+            ):
+                break
+        else:
+            raise FileFormatError(
+                f"the file is truncated or damaged: {record.scalars} {scalar or 'scalar'} values should start "
+                f"at byte {values} of {length}, and no object or end of file follows them"
+            )
+        records.append(replace(record, size=size))
+        expected = size if record.scalars else expected
     return records
+
+
+def _integers(stream: BinaryIO, position: int, width: int, count: int) -> list[int]:
+    stream.seek(position)
+    return [int.from_bytes(stream.read(width), "big", signed=True) for _ in range(count)]
+
+
+def _header(stream: BinaryIO, position: int, width: int, length: int) -> _Record:
+    header = _integers(stream, position, width, 4)
+    kind = _CLASSES[header[0]]
+    start = position + width * (4 if kind == "Mat" else 2)
+    if start > length:
+        raise FileFormatError("the file is truncated inside a header")
+    shape = tuple(header[1:3] if kind == "Mat" else header[1:2])
+    sparse = kind == "Mat" and header[3] != _DENSE
+    checks.check_size(f"a {kind}", shape, header[3] if sparse else None)
+    count = header[3] if sparse else math.prod(shape)
+    integers = shape[0] + count if sparse else count * (kind == "IS")
+    return _Record(kind, shape, sparse, start, integers, count * (kind != "IS"))
 
 
 def _tell_scalar(size: int, sample: bytes, records: list[_Record]) -> str:
