@@ -8,6 +8,8 @@ cache=${XDG_CACHE_HOME:-${HOME:-$root/build}/.cache}/snappetsc
 say() { printf 'snappetsc: %s\n' "$*" >&2; }
 die() { say "$@"; exit 1; }
 
+check_ranks() { [[ $1 =~ ^[1-9][0-9]*$ ]] || die "-n needs a positive number of ranks, not '$1'"; }
+
 # A short name for whatever comes on standard input.
 digest() { sha256sum | cut -c1-16; }
 
