@@ -1,0 +1,110 @@
+"""A small least-squares problem that depends on a parameter through a few coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from snappetsc.online.lstsq import TINY, Fit, as_double, chunks, kernel_name, solve_scaled, unit_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The residual ``(sum_q theta_q terms[q]) c - sum_l phi_l rhs[l]``, for many theta and phi at once."""
+
+    terms: np.ndarray  # (Q, k, r)
+    rhs: np.ndarray  # (P, k, nb)
+
+    def __post_init__(self) -> None:
+        for name in ("terms", "rhs"):
+            array = as_double(getattr(self, name)).copy()
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        if self.terms.ndim != 3 or self.rhs.ndim != 3 or self.terms.shape[1] != self.rhs.shape[1]:
+            raise ValueError(
+                "terms and rhs must have shapes (Q, k, r) and (P, k, nb), "
+                f"not {self.terms.shape} and {self.rhs.shape}"
+            )
+
+    @classmethod
+    def from_columns(cls, matrix: np.ndarray, Q: int, P: int, nb: int) -> "Pencil":
+        """The pencil with ``terms[q][:, j]`` in column j Q + q, then ``rhs[l][:, i]`` in Q r + l nb + i."""
+        k, width = matrix.shape
+        split = width - P * nb
+        if Q < 1 or split < 0 or split % Q:
+            raise ValueError(f"matrix has {width} columns, which is not Q r + P nb for {Q=}, {P=}, {nb=}")
+        terms = matrix[:, :split].reshape(k, split // Q, Q).transpose(2, 0, 1)
+        return cls(terms, matrix[:, split:].reshape(k, P, nb).transpose(1, 0, 2))
+
+    def compressed(self) -> "Pencil":
+        """The pencil with the same norms whose column j ends at row Q (j + 1): the R factor of this one."""
+        (Q, k, r), (P, _, nb) = self.terms.shape, self.rhs.shape
+        matrix = np.hstack(
+            [self.terms.transpose(1, 2, 0).reshape(k, r * Q), self.rhs.transpose(1, 0, 2).reshape(k, P * nb)]
+        )
+        if matrix.size == 0 or not np.isfinite(matrix).all():
+            return self
+        return self.from_columns(np.linalg.qr(matrix, mode="r"), Q, P, nb)
+
+    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str = "auto") -> Fit:
+        """The c of least residual for each row of theta (m, Q) and phi (m, P)."""
+        kernel_name(kernel)
+        theta, phi = self._checked(theta, phi)
+        m, (_, k, r), nb = len(theta), self.terms.shape, self.rhs.shape[2]
+        fit = Fit(np.empty((m, r, nb), np.result_type(self.terms, self.rhs, theta, phi)), np.zeros(m, bool))
+        for lanes in chunks(m, k * (r + nb)):
+            fit.coefficients[lanes], fit.deficient[lanes] = self._solve_numpy(theta[lanes], phi[lanes])
+        return fit
+
+    def norms(
+        self, theta: np.ndarray, phi: np.ndarray, coefficients: np.ndarray, kernel: str = "auto"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The 2-norms (m, nb) of the residuals of coefficients (m, r, nb), and of the right-hand sides."""
+        kernel_name(kernel)
+        theta, phi = self._checked(theta, phi)
+        coefficients = as_double(coefficients)
+        m, (Q, k, r), nb = len(theta), self.terms.shape, self.rhs.shape[2]
+        if coefficients.shape != (m, r, nb):
+            raise ValueError(f"coefficients must have shape {(m, r, nb)}, not {coefficients.shape}")
+        residuals, sizes = np.empty((m, nb)), np.empty((m, nb))
+        for lanes in chunks(m, (k + Q * r) * nb):
+            residuals[lanes], sizes[lanes] = self._norms_numpy(theta[lanes], phi[lanes], coefficients[lanes])
+        return residuals, sizes
+
+    def _checked(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta, phi = as_double(theta), as_double(phi)
+        Q, P = len(self.terms), len(self.rhs)
+        if theta.shape[1:] != (Q,) or phi.shape != (len(theta), P):
+            raise ValueError(
+                f"theta and phi must have shapes (m, {Q}) and (m, {P}), not {theta.shape} and {phi.shape}"
+            )
+        return theta, phi
+
+    @cached_property
+    def _units(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        return unit_columns(self.terms), unit_columns(self.rhs)
+
+    def _solve_numpy(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        terms, rhs = self._units
+        (matrix, left), (vectors, right) = _combine(*terms, theta), _combine(*rhs, phi)
+        return solve_scaled(np.concatenate([matrix, vectors], axis=2), np.hstack([left, right]), left.shape[1])
+
+    def _norms_numpy(self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (units, sizes), rhs = self._units
+        (m, r, nb), (Q, k, _) = c.shape, units.shape
+        vectors, scales = _combine(*rhs, phi)
+        with np.errstate(all="ignore"):
+            vectors = vectors * scales[:, None, :]
+            weights = (theta[:, :, None] * sizes)[:, None] * c.transpose(0, 2, 1)[:, :, None]
+            images = weights.reshape(m * nb, Q * r) @ units.transpose(0, 2, 1).reshape(Q * r, k)
+            residuals = images.reshape(m, nb, k).transpose(0, 2, 1) - vectors
+        return unit_columns(residuals)[1], unit_columns(vectors)[1]
+
+
+def _combine(units: np.ndarray, sizes: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each lane's sum of terms (m, k, columns), divided by the size (m, columns) it has if nothing cancels."""
+    with np.errstate(all="ignore"):
+        weights = factors[:, :, None] * sizes
+        scales = (np.abs(weights.real) + np.abs(weights.imag)).sum(axis=1) + TINY
+        weights *= 1 / scales[:, None, :]
+        return (weights.transpose(2, 0, 1) @ units.transpose(2, 0, 1)).transpose(1, 2, 0), scales
