@@ -1,0 +1,51 @@
+"""How the rows of a distributed array are divided among ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .collectives import Comm
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Contiguous ownership: rank k holds rows ``ranges[k]`` up to ``ranges[k + 1]``."""
+
+    comm: Comm
+    ranges: np.ndarray
+
+    @classmethod
+    def from_local(cls, comm: Comm, local: int) -> "Layout":
+        """Collective."""
+        return cls(comm, np.cumsum([0, *comm.allgather(int(local))]))
+
+    @property
+    def start(self) -> int:
+        return int(self.ranges[self.comm.rank])
+
+    @property
+    def stop(self) -> int:
+        return int(self.ranges[self.comm.rank + 1])
+
+    @property
+    def local(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def size(self) -> int:
+        return int(self.ranges[-1])
+
+    def owned(self, rows: np.ndarray) -> np.ndarray:
+        """The local indices of those global rows that this rank holds."""
+        return rows[(rows >= self.start) & (rows < self.stop)] - self.start
+
+    def require(self, other: "Layout", name: str, what: str) -> None:
+        """Raise, alike on all ranks, unless ``other`` (the layout of ``name``) equals this one."""
+        if other.size != self.size:
+            raise ValueError(f"{name} has size {other.size}, but {what} have size {self.size}")
+        if not np.array_equal(other.ranges, self.ranges):
+            rank = int(np.flatnonzero(np.diff(other.ranges) != np.diff(self.ranges))[0])
+            raise ValueError(
+                f"{name} has another parallel layout than {what}: its local size on rank {rank} is "
+                f"{np.diff(other.ranges)[rank]}, not {np.diff(self.ranges)[rank]}"
+            )
