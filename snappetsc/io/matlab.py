@@ -33,8 +33,8 @@ def read(path: Path) -> Contents:
     contents: Contents = {}
     with path.open("rb") as stream:
         header = stream.read(_HEADER)
-        if len(header) < _HEADER:
-            raise FileFormatError("the file is truncated inside its header")
+        if not stream.peek(1):
+            raise FileFormatError("the file is truncated, or was saved with no variables")
         order = "<" if header[126:] == b"IM" else ">"
         for element in _variables(stream, order, path.stat().st_size):
             kind, name = _check(memoryview(element)[8:], order, "", 0)

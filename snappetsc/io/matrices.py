@@ -30,7 +30,8 @@ def read_matrices(path: str | os.PathLike[str], *, petsc_scalar: str | None = No
     The format is told from the contents: MATLAB, Matrix Market, PETSc binary, or NumPy's and SciPy's. A field
     of a struct is named ``sys.A``, the objects of a PETSc file ``Mat1``, ``Vec1`` and so on, and the matrix
     of a file that has no names after the file. For a set ``name.A``, ``name.B``, ... give ``name``, any
-    one of the files, or their folder. ``petsc_scalar`` (such as "complex64") names the scalar type of a
+    one of the files, or their folder; for ``name_A.mtx`` or ``A.mtx`` and the like, ``name`` or the folder.
+    ``petsc_scalar`` (such as "complex64") names the scalar type of a
     PETSc file where its length leaves that open.
 
     Raises FileFormatError for a file that is damaged, too large or of another kind.
@@ -39,9 +40,12 @@ def read_matrices(path: str | os.PathLike[str], *, petsc_scalar: str | None = No
     return {name: value for name, value in contents.items() if not isinstance(value, str)}
 
 
-def read_contents(path: str | os.PathLike[str], petsc_scalar: str | None = None) -> Contents:
+def read_contents(
+    path: str | os.PathLike[str], petsc_scalar: str | None = None, whole_set: bool = True
+) -> Contents:
     """As `read_matrices`, with a few words in place of each variable that is not a matrix."""
-    members = _set_members(Path(path))
+    own = _member(Path(path))
+    members = {own[1]: Path(path)} if own and not whole_set else _set_members(Path(path))
     if not members:
         return read_file(path, petsc_scalar)
     contents: Contents = {}
@@ -135,7 +139,7 @@ def _set_members(path: Path) -> dict[str, Path]:
     """The files of the set that ``path`` names, by matrix; empty if it names none."""
     own = _member(path)
     folder = path if path.is_dir() else path.parent
-    if (path.is_file() and own is None) or not folder.is_dir():
+    if (path.is_file() and not (own and path.name.startswith(f"{own[0]}."))) or not folder.is_dir():
         return {}
     sets: dict[str, list[tuple[str, Path]]] = {}
     for file in sorted(folder.iterdir()):

@@ -36,7 +36,8 @@ def read(stream: BinaryIO) -> Any:
         entries = rows * columns
     else:
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    body = _body(stream, entries, _FIELDS[field] + 2 * (layout == "coordinate"))
+    indexed = layout == "coordinate"
+    body = _body(stream, entries, _FIELDS[field] + 2 * indexed, indexed)
     if layout == "array" and entries == 0:
         return np.zeros((rows, columns))
     field = "real" if _FIELDS[field] == 1 else field
@@ -57,7 +58,9 @@ def read(stream: BinaryIO) -> Any:
 
 
 def _header(stream: BinaryIO) -> tuple[str, str, str, list[int]]:
-    banner = stream.readline(1024).decode("utf-8-sig", "replace").strip()
+    banner = next(
+        filter(None, (stream.readline(1024).decode("utf-8-sig", "replace").strip() for _ in range(99))), ""
+    )
     words = banner.lower().split()[1:]
     if len(words) == 3:
         words.append("general")
@@ -82,7 +85,7 @@ def _header(stream: BinaryIO) -> tuple[str, str, str, list[int]]:
     raise FileFormatError("the file is truncated: no size line follows the comments")
 
 
-def _body(stream: BinaryIO, entries: int, width: int) -> bytes:
+def _body(stream: BinaryIO, entries: int, width: int, indexed: bool) -> bytes:
     """The entries, ``width`` numbers on each line, with nothing that SciPy could misread."""
     room = entries * _MAX_ENTRY + _MAX_HEADER
     blocks = []
@@ -107,6 +110,8 @@ def _body(stream: BinaryIO, entries: int, width: int) -> bytes:
             f"entry {entry + 1} has {counts[entry]} numbers, not {width}; the file is truncated or damaged"
         )
     _check_numbers(body)
+    if indexed and re.search(rb"\n[ \t]*(?:\d+[ \t]+)?-?[1-9]\d{9}", b"\n" + body):  # would wrap in 32 bits
+        raise FileFormatError("an index lies far outside the matrix; the file is damaged")
     return re.sub(rb"(?<![eE])\+", b"", body) + b"\n" if b" +" in body or b"\n+" in body else body + b"\n"
 
 

@@ -36,6 +36,9 @@ _WITH_MARK = {  # a number with this decimal mark, its thousands grouped or not
 }
 _TO_FLOAT = {mark: str.maketrans(mark + "dD", ".ee", other + "'\u2019 ") for mark, other in (".,", ",.")}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|##+\s*$))")  # not a spreadsheet's #DIV/0! or ####
+_AROUND_LIST = re.compile(r"^\s*(\w+\s*=\s*)?\[|\];?\s*$|\s(#|%\s).*")  # w = [ ... ];  and comments
 _WHOLE_LINE, _SPACES = "\n", " "
 _SAMPLE = 200  # rows that decide the separator and which columns are numeric
 
@@ -61,7 +64,7 @@ def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
     """
     with _naming(path):
         lines, declared = _lines(path)
-        lines = [(number, re.sub(r"(\s+#|\s+%\s).*", "", line).strip("[] ")) for number, line in lines]
+        lines = [(number, _AROUND_LIST.sub("", line).strip()) for number, line in lines]
         start = next((k for k, (_, line) in enumerate(lines) if not _is_title(line)), len(lines))
         titles, lines = lines[:start], [line for line in lines[start:] if line[1]]
         if not lines:
@@ -98,13 +101,10 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         numeric = _numeric_columns(rows[-_SAMPLE:])
         if not numeric:
             raise FileFormatError("it has no column of numbers")
-        start = next(k for k, (_, cells) in enumerate(rows) if _is_data(cells, numeric))
-        if len(rows[start][1]) > 2 and rows[start][1] == [str(k) for k in range(len(rows[start][1]))]:
-            start += any(
-                not cell.isdigit() for _, cells in rows[start : start + 2] for cell in cells
-            )  # pandas
+        start = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, numeric)), 0)
+        start += _is_numbered_header(rows[start : start + 2])
         above, rows = rows[:start], rows[start:]
-        used = _used_columns(rows)
+        used = _used_columns(rows, max((cells for _, cells in above), key=_filled, default=[]))
         cells = {k: [(number, row[k]) for number, row in rows] for k in used}
         mark = _decimal_mark([cell for k in used if k in numeric for cell in cells[k]], separator)
         columns = [_convert(cells[k], mark) if k in numeric else _labels(cells[k]) for k in used]
@@ -146,7 +146,7 @@ def _lines(path: str | os.PathLike[str]) -> tuple[list[tuple[int, str]], str | N
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if line.strip(' \t\f,;|"') and not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A|##+\s*$))", line)
+        if line.strip(' \t\f,;|"') and not _COMMENT.match(line)
     ]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0][1], re.IGNORECASE)):
         return lines[1:], declared[1]
@@ -176,9 +176,9 @@ def _is_title(line: str) -> bool:
     line = line.strip(' \t,;|"')
     if re.match(r"[-+]?(inf|infinity|nan)\b", line, re.IGNORECASE):
         return False
-    if re.match(r"[-+]?[.,]?\d", line):
-        return re.search(r"(?!hertz)\b[^\W\d]{4}", line, re.IGNORECASE) is not None
-    return len(re.findall(r"[^\W\d]", line)) > 1 or re.search(r"\d", line) is None
+    if re.match(r"(19|20)\d\d([-/.]\d\d[-/.]\d\d\b| +(?!hertz)[^\W\d]{4})", line, re.IGNORECASE):
+        return True  # starts with a date or a year
+    return re.match(r"[-+~]?[OoIl]?[.,]?\d", line) is None
 
 
 def _best_separator(lines: list[tuple[int, str]], candidates: tuple[str, ...]) -> str:
@@ -236,11 +236,23 @@ def _is_data(cells: list[str], numeric: set[int]) -> bool:
     return 2 * like_numbers >= len(numeric) or (full and any(map(_is_number, found)))
 
 
-def _used_columns(rows: list[_Row]) -> list[int]:
-    """The columns that are not empty. Every row must fill them, and no other."""
+def _is_numbered_header(rows: list[_Row]) -> bool:
+    """Whether the first row is 0, 1, 2, ..., as pandas names columns, above a row of another kind."""
+    first, second = rows[0][1], rows[-1][1]
+    numbered = len(first) > 2 and first == [str(k) for k in range(len(first))]
+    return numbered and 2 * sum(cell.isdigit() for cell in second) < len(second)
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _used_columns(rows: list[_Row], header: list[str]) -> list[int]:
+    """The columns that have a name or a value. Every row must fill them, and no other."""
     filled = Counter(k for _, cells in rows for k, cell in enumerate(cells) if cell)
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    used = sorted(k for k in filled if k < width)
+    named = [k for k, cell in enumerate(header) if cell] if _filled(header) >= len(filled) else []
+    used = sorted(k for k in {*filled, *named} if k < width)
     for number, cells in rows:
         if len(cells) <= used[-1] or any(cells[width:]):
             raise FileFormatError(f"line {number} has {len(cells)} values, where most lines have {width}")
@@ -304,4 +316,7 @@ def _labels(cells: list[tuple[int, str]]) -> np.ndarray:
             raise FileFormatError(f"line {number}: a value is missing")
         if len(cell) > 256:
             raise FileFormatError(f"line {number}: a label is longer than the limit of 256 characters")
-    return np.array([cell for _, cell in cells])
+    labels = np.array([cell for _, cell in cells])
+    if labels[-1].lower().rstrip(":") in _SUMMARIES and labels[-1] not in labels[:-1]:
+        raise FileFormatError(f"line {cells[-1][0]} is a summary ({cells[-1][1]!r}), not data; remove it")
+    return labels

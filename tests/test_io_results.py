@@ -1,0 +1,65 @@
+"""Result files and plots, and writing them whole or not at all."""
+
+import os
+import stat
+
+import numpy as np
+import pytest
+import scipy.io
+
+from snappetsc.io.atomic import atomic_path
+from snappetsc.io.plot import bode_figure
+from snappetsc.io.results import FrequencyResponse
+
+OMEGA = np.array([0.1, 1, 10])
+H = np.arange(1, 7).reshape(2, 3) / (1 + 1j * OMEGA[:, None, None])
+RESPONSE = FrequencyResponse(OMEGA, H, np.array([1e-9, 1e-8, 0.1]), np.array([2, 2, -3], np.int8))
+
+
+def test_formats_hold_the_same_numbers(tmp_path):
+    for name in ("H.npz", "H.MAT", "H.csv"):
+        RESPONSE.write(tmp_path / name)
+    assert len(list(tmp_path.iterdir())) == 3
+    with np.load(tmp_path / "H.npz") as archive:
+        assert archive.files == ["omega", "H", "residuals", "reasons"]
+        for found in (archive, scipy.io.loadmat(tmp_path / "H.MAT", squeeze_me=True)):
+            assert all(np.array_equal(found[name], getattr(RESPONSE, name)) for name in archive.files)
+    table = np.genfromtxt(tmp_path / "H.csv", delimiter=",", names=True)
+    assert np.array_equal(table["H_2_1_re"] + 1j * table["H_2_1_im"], H[:, 1, 0])
+    assert table[2][["omega", "residual", "reason"]].tolist() == (10, 0.1, -3)
+
+
+def test_bode_plot():
+    pytest.importorskip("matplotlib")
+    magnitude, phase = bode_figure(RESPONSE, r"a$\b$", hertz=True).axes
+    np.testing.assert_allclose(magnitude.lines[0].get_xydata()[1], [1 / (2 * np.pi), -10 * np.log10(2)])
+    assert phase.lines[0].get_ydata()[1] == pytest.approx(-45)
+    assert magnitude.lines[-1].get_xdata() == pytest.approx([10 / (2 * np.pi)])  # the point that missed
+    assert magnitude.get_title() == r"a\$\b\$"
+
+
+def test_failure_leaves_the_old_file(tmp_path):
+    (tmp_path / "H").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "H") as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_permissions_and_links_are_kept(tmp_path):
+    (tmp_path / "plain").touch()
+    (tmp_path / "private").touch(0o640)
+    (tmp_path / "link").symlink_to("private")
+    for name in ("link", "new"):
+        with atomic_path(tmp_path / name) as temporary:
+            temporary.write_text(name)
+    assert (tmp_path / "link").is_symlink() and (tmp_path / "private").read_text() == "link"
+    assert stat.S_IMODE((tmp_path / "private").stat().st_mode) & 0o137 == 0
+    assert (tmp_path / "new").stat().st_mode == (tmp_path / "plain").stat().st_mode
+
+
+def test_places_that_cannot_take_a_file(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for name, message in (("no/H", "does not exist"), (".", "is a folder"), ("pipe", "not a regular file")):
+        with pytest.raises(OSError, match=message), atomic_path(tmp_path / name):
+            pass
