@@ -103,7 +103,7 @@ pip_install() {
 
 # Do all of the set-up, and write what was found to $stamp.
 set_up_python() {
-    local base bindings venv watched python
+    local base bindings venv suffix petsc_prefix watched python
     choose_python
     [[ $bindings != /usr/lib/petscdir/* ]] || add_debian_extras
     make_overlay
@@ -111,12 +111,18 @@ set_up_python() {
     pip_install build hdf5 plot || say "going on without them"
     ((!dev)) || pip_install test || exit
     ((!lint)) || pip_install lint || exit
+    suffix=$("$base" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
+    petsc_prefix=${bindings%/lib/python3/dist-packages/*}
+    [[ $bindings == /usr/lib/petscdir/* ]] || petsc_prefix=$("$base" -c 'import os, petsc4py
+config = petsc4py.get_config()
+print(os.path.join(config["PETSC_DIR"], os.environ.get("PETSC_ARCH") or config["PETSC_ARCH"].split(":")[0]))')
     # A change in one of these may change what the search above would find.
     mapfile -t watched < <(for python in "$base" "${candidates[@]}"; do site_folders "$python" || true; done)
     watched+=("$bindings" "$venv/pyvenv.cfg")
+    [[ $bindings != /usr/lib/petscdir/* ]] || watched+=(/var/lib/dpkg/status)
     {
         printf 'base=%q bindings=%q venv=%q\n' "$base" "$bindings" "$venv"
-        printf 'suffix=%q\n' "$("$base" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')"
+        printf 'suffix=%q petsc_prefix=%q held_back=%q\n' "$suffix" "$petsc_prefix" "${SNAPPETSC_NO_INSTALL:-}"
         printf 'found=(%q %q %q)\n' "${PETSC_DIR:-}" "${SLEPC_DIR:-}" "${PETSC_ARCH:-}"
         printf 'watched=(%s)\n' "$(printf '%q ' "${watched[@]}")"
     } | replace "$stamp"

@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 # When all ranks fail together, this is their time to print and leave in good order.
-GRACE_SECONDS = 5
+GRACE_SECONDS = 3
 
 
 def _report_and_set_alarm(*exception: Any) -> None:
