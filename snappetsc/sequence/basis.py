@@ -1,0 +1,60 @@
+"""An orthonormal basis of bounded size for the solutions seen lately."""
+
+import numpy as np
+
+from ..parallel.collectives import Comm
+from ..parallel.gram_schmidt import extend
+
+_ROUNDING = 1e-15  # a solution this close to the span adds no direction
+_FADING = 0.5  # of every older solution's weight, each time the basis grows
+_BLOCK = 2048  # entries of each vector that are transformed at a time
+
+
+def transform(vectors: np.ndarray, matrix: np.ndarray) -> None:
+    """Overwrite the first rows of ``vectors`` with ``matrix @ vectors``, with no second copy of them."""
+    for first in range(0, vectors.shape[1], _BLOCK):
+        block = vectors[:, first : first + _BLOCK]
+        block[: len(matrix)] = matrix @ block
+
+
+class Basis:
+    """When it is full it keeps the leading POD modes of the solutions so far, the older ones weighted less."""
+
+    def __init__(self, comm: Comm, length: int, capacity: int, dtype: np.dtype) -> None:
+        self.comm, self.capacity = comm, capacity
+        self.size = 0
+        self.filling = True  # nothing has been forgotten yet
+        self._store = np.empty((capacity + 1, length), dtype)  # pages are touched only as it grows
+        self._history = np.empty((0, 0), dtype)  # a row of weighted coordinates for each solution
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """This rank's part of the basis, one vector a row."""
+        return self._store[: self.size]
+
+    def remember(self, coordinates: np.ndarray) -> None:
+        """Count a solution that lies in the span, so that its directions are not forgotten."""
+        self._history = np.vstack([self._history, coordinates / (np.linalg.norm(coordinates) or 1.0)])
+        if len(self._history) > 2 * self.capacity:
+            self._history = np.linalg.qr(self._history, mode="r")
+
+    def add(self, solution: np.ndarray) -> float:
+        """Take in a solution, and return the relative size of its part outside the span. Collective."""
+        new, coordinates = extend(self.comm, self.vectors.T, solution[:, None], _ROUNDING)
+        novelty = 0.0
+        if new.shape[1]:
+            novelty = float(abs(coordinates[-1, 0]) / np.linalg.norm(coordinates))
+            self._store[self.size] = new[:, 0]
+            self.size += 1
+            self._history = np.pad(_FADING * self._history, ((0, 0), (0, 1)))
+        self.remember(coordinates[:, 0])
+        if self.size > self.capacity:
+            self._forget(keep=self.capacity - self.capacity // 4)
+        return novelty
+
+    def _forget(self, keep: int) -> None:
+        modes = np.linalg.svd(self._history, full_matrices=False)[2][:keep]
+        modes = self.comm.bcast(modes)  # singular vectors are not unique, and the ranks must agree
+        transform(self.vectors, modes)
+        self._history = self._history @ modes.conj().T
+        self.size, self.filling = len(modes), False
