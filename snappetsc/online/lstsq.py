@@ -10,9 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+try:
+    import snappetsc.online._kernel as _kernel
+except ImportError:
+    #: The vector width of each compiled variant that this CPU runs, fastest first.
+    VARIANTS: dict[str, int] = {}
+else:
+    VARIANTS = _kernel.variants()
+
 #: Added to every scale, so that a zero column divides to zero.
 TINY = float(np.finfo(float).tiny)
 
+_REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 _EPS = float(np.finfo(float).eps)
 _CHUNK_ENTRIES = 1 << 16
 
@@ -27,25 +36,34 @@ class Fit:
 
 def kernel_name(kernel: str) -> str:
     """What a choice of "auto", "compiled" or "numpy" runs here: "compiled (avx2)", say, or "numpy"."""
+    variant = choose_variant(kernel)
+    return f"compiled ({variant})" if variant else "numpy"
+
+
+def choose_variant(kernel: str) -> str | None:
+    """The compiled variant that a choice of kernel stands for, or None for NumPy."""
     if kernel not in ("auto", "compiled", "numpy"):
         raise ValueError(f"kernel must be 'auto', 'compiled' or 'numpy', not {kernel!r}")
-    if kernel == "compiled":
+    if kernel == "compiled" and not VARIANTS:
         raise ValueError("kernel 'compiled' is not built; reinstall with a C compiler, or use 'numpy'")
-    return "numpy"
+    return None if kernel == "numpy" else next(iter(VARIANTS), None)
 
 
 def solve_stacked(matrices: np.ndarray, rhs: np.ndarray, kernel: str = "auto") -> Fit:
     """Minimise ``|matrices[i] c - rhs[i]|`` for matrices (m, s, r) and rhs (m, s, nb)."""
-    kernel_name(kernel)
+    variant = choose_variant(kernel)
     matrices, rhs = as_double(matrices), as_double(rhs)
     if matrices.ndim != 3 or rhs.ndim != 3 or matrices.shape[:2] != rhs.shape[:2]:
         raise ValueError(
-            f"matrices and rhs must have shapes (m, s, r) and (m, s, nb), not {matrices.shape} and {rhs.shape}"
+            f"matrices and rhs must have shapes (m, s, r) and (m, s, nb), "
+            f"not {matrices.shape} and {rhs.shape}"
         )
     m, s, r = matrices.shape
     nb = rhs.shape[2]
-    fit = Fit(np.empty((m, r, nb), np.result_type(matrices, rhs)), np.zeros(m, bool))
-    for lanes in chunks(m, s * (r + nb)):
+    fit = Fit(np.empty((m, r, nb), np.result_type(matrices, rhs)), np.ones(m, bool))
+    if variant and fit.coefficients.size and s >= r:
+        _kernel.solve_stacked(variant, matrices, rhs, rank_tolerance(r), fit.coefficients, fit.deficient)
+    for lanes in unsolved(fit, s * (r + nb)):
         system, scales = unit_columns(np.concatenate([matrices[lanes], rhs[lanes]], axis=2))
         fit.coefficients[lanes], fit.deficient[lanes] = solve_scaled(system, scales + TINY, r)
     return fit
@@ -54,6 +72,8 @@ def solve_stacked(matrices: np.ndarray, rhs: np.ndarray, kernel: str = "auto") -
 def as_double(values: np.ndarray) -> np.ndarray:
     """The values as float64 or complex128, without a copy if they are already."""
     array = np.asarray(values)
+    if array.dtype is _REAL or array.dtype is _COMPLEX:
+        return array
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -63,13 +83,19 @@ def chunks(count: int, entries: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def unsolved(fit: Fit, entries: int) -> Iterator[np.ndarray]:
+    """Runs of the lanes that are marked deficient, as the compiled kernel leaves those that it gave up."""
+    lanes = np.flatnonzero(fit.deficient)
+    return (lanes[run] for run in chunks(len(lanes), entries))
+
+
 def rank_tolerance(r: int) -> float:
     """The size up to which a part of one of r unit columns counts as rounding error."""
     return 4 * _EPS * (r + 4) ** 0.5
 
 
 def unit_columns(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A stack of matrices with columns divided by their 2-norms, and the norms, safe from over- and underflow.
+    """A stack of matrices with columns divided by their 2-norms, and the norms, at any scale.
 
     A zero column stays zero. One that is not finite has the norm NaN.
     """
@@ -100,7 +126,7 @@ def solve_scaled(system: np.ndarray, scales: np.ndarray, r: int) -> tuple[np.nda
             deficient = finite & ~(bounded & (pivots > tolerance).all(axis=1))
         for lane in np.flatnonzero(deficient):
             solution[lane] = _solve_pivoted(system[lane, :, :r], system[lane, :, r:], tolerance)
-        solution *= scales[:, None, r:] / scales[:, :r, None]
+        solution = solution * scales[:, None, r:] / scales[:, :r, None]
     solution[~finite] = np.nan
     return solution, deficient
 

@@ -5,7 +5,25 @@ from functools import cached_property
 
 import numpy as np
 
-from snappetsc.online.lstsq import TINY, Fit, as_double, chunks, kernel_name, solve_scaled, unit_columns
+from snappetsc.online._tiles import Packed, pack
+from snappetsc.online.lstsq import (
+    TINY,
+    VARIANTS,
+    Fit,
+    as_double,
+    choose_variant,
+    chunks,
+    rank_tolerance,
+    solve_scaled,
+    unit_columns,
+    unsolved,
+)
+
+if VARIANTS:
+    import snappetsc.online._kernel as _kernel
+
+#: Bytes of a vector's worth of lanes above which they crowd the cache, and one problem at a time is faster.
+_LANES_BYTES = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +43,9 @@ class Pencil:
                 "terms and rhs must have shapes (Q, k, r) and (P, k, nb), "
                 f"not {self.terms.shape} and {self.rhs.shape}"
             )
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, np.ndarray]]:
+        return type(self), (self.terms, self.rhs)  # not the layouts, which belong to this CPU
 
     @classmethod
     def from_columns(cls, matrix: np.ndarray, Q: int, P: int, nb: int) -> "Pencil":
@@ -48,11 +69,22 @@ class Pencil:
 
     def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str = "auto") -> Fit:
         """The c of least residual for each row of theta (m, Q) and phi (m, P)."""
-        kernel_name(kernel)
+        variant = choose_variant(kernel)
         theta, phi = self._checked(theta, phi)
         m, (_, k, r), nb = len(theta), self.terms.shape, self.rhs.shape[2]
-        fit = Fit(np.empty((m, r, nb), np.result_type(self.terms, self.rhs, theta, phi)), np.zeros(m, bool))
-        for lanes in chunks(m, k * (r + nb)):
+        is_complex = self._is_complex or theta.dtype.kind == "c" or phi.dtype.kind == "c"
+        fit = Fit(np.empty((m, r, nb), complex if is_complex else float), np.empty(m, bool))
+        if variant and m and k >= r and self.terms.size and self.rhs.size:
+            width = VARIANTS[variant]
+            wide = _prefers_wide(m, k, r, width, is_complex)
+            packed, tolerance = self._packed(width if wide else 0), rank_tolerance(r)
+            if not _kernel.solve(
+                variant, wide, packed, theta, phi, tolerance, fit.coefficients, fit.deficient
+            ):
+                return fit
+        else:
+            fit.deficient[:] = True
+        for lanes in unsolved(fit, k * (r + nb)):
             fit.coefficients[lanes], fit.deficient[lanes] = self._solve_numpy(theta[lanes], phi[lanes])
         return fit
 
@@ -60,13 +92,16 @@ class Pencil:
         self, theta: np.ndarray, phi: np.ndarray, coefficients: np.ndarray, kernel: str = "auto"
     ) -> tuple[np.ndarray, np.ndarray]:
         """The 2-norms (m, nb) of the residuals of coefficients (m, r, nb), and of the right-hand sides."""
-        kernel_name(kernel)
+        variant = choose_variant(kernel)
         theta, phi = self._checked(theta, phi)
         coefficients = as_double(coefficients)
         m, (Q, k, r), nb = len(theta), self.terms.shape, self.rhs.shape[2]
         if coefficients.shape != (m, r, nb):
             raise ValueError(f"coefficients must have shape {(m, r, nb)}, not {coefficients.shape}")
         residuals, sizes = np.empty((m, nb)), np.empty((m, nb))
+        if variant and m and self.terms.size and self.rhs.size:
+            _kernel.norms(variant, self._packed(0), theta, phi, coefficients, residuals, sizes)
+            return residuals, sizes
         for lanes in chunks(m, (k + Q * r) * nb):
             residuals[lanes], sizes[lanes] = self._norms_numpy(theta[lanes], phi[lanes], coefficients[lanes])
         return residuals, sizes
@@ -84,12 +119,29 @@ class Pencil:
     def _units(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         return unit_columns(self.terms), unit_columns(self.rhs)
 
+    @cached_property
+    def _is_complex(self) -> bool:
+        return self.terms.dtype.kind == "c" or self.rhs.dtype.kind == "c"
+
+    @cached_property
+    def _layouts(self) -> dict[int, Packed]:
+        return {}
+
+    def _packed(self, width: int) -> Packed:
+        if width not in self._layouts:
+            self._layouts[width] = pack(*self._units, width)
+        return self._layouts[width]
+
     def _solve_numpy(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms, rhs = self._units
         (matrix, left), (vectors, right) = _combine(*terms, theta), _combine(*rhs, phi)
-        return solve_scaled(np.concatenate([matrix, vectors], axis=2), np.hstack([left, right]), left.shape[1])
+        return solve_scaled(
+            np.concatenate([matrix, vectors], axis=2), np.hstack([left, right]), left.shape[1]
+        )
 
-    def _norms_numpy(self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _norms_numpy(
+        self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         (units, sizes), rhs = self._units
         (m, r, nb), (Q, k, _) = c.shape, units.shape
         vectors, scales = _combine(*rhs, phi)
@@ -101,8 +153,13 @@ class Pencil:
         return unit_columns(residuals)[1], unit_columns(vectors)[1]
 
 
+def _prefers_wide(m: int, k: int, r: int, width: int, is_complex: bool) -> bool:
+    """Whether a vector had better hold neighbouring columns of one lane than one entry of several lanes."""
+    return 2 * m <= width or k * r * width * (16 if is_complex else 8) > _LANES_BYTES
+
+
 def _combine(units: np.ndarray, sizes: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each lane's sum of terms (m, k, columns), divided by the size (m, columns) it has if nothing cancels."""
+    """Each lane's sum of terms (m, k, columns), over the size (m, columns) it has if nothing cancels."""
     with np.errstate(all="ignore"):
         weights = factors[:, :, None] * sizes
         scales = (np.abs(weights.real) + np.abs(weights.imag)).sum(axis=1) + TINY

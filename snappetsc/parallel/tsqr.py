@@ -14,7 +14,11 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
+from snappetsc.online.lstsq import VARIANTS, as_double, choose_variant, chunks
 from snappetsc.parallel.collectives import Comm, together
+
+if VARIANTS:
+    import snappetsc.online._kernel as _kernel
 
 
 def tsqr(comm: Comm, blocks: Iterable[np.ndarray], k: int, dtype: DTypeLike) -> np.ndarray:
@@ -36,7 +40,7 @@ def local_r(blocks: Iterable[np.ndarray], k: int, dtype: DTypeLike) -> np.ndarra
         if not np.can_cast(block.dtype, R.dtype, "same_kind"):
             raise TypeError(f"a block of {block.dtype} does not fit dtype {R.dtype}")
         if block.size:
-            _fold_lapack(R, block)
+            _fold(R, block)
     return _normalised(R).astype(dtype, copy=False)
 
 
@@ -68,8 +72,19 @@ def _reduction(dtype: np.dtype) -> MPI.Op:
     return MPI.Op.Create(merge, commute=False)  # a fixed order makes runs repeatable
 
 
+def _fold(R: np.ndarray, block: np.ndarray) -> None:
+    """Replace R by an R factor of R on top of the block."""
+    variant = choose_variant("auto")
+    if variant is None:
+        _fold_lapack(R, block)
+    elif block.dtype in (float, complex):
+        _kernel.fold(variant, R, block)
+    else:
+        for rows in chunks(len(block), len(R)):
+            _kernel.fold(variant, R, as_double(block[rows]))
+
+
 def _fold_lapack(R: np.ndarray, block: np.ndarray) -> None:
-    """Replace R by the R factor of R on top of the block."""
     k = len(R)
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (R,))
     step, panel = max(256, 16384 // k), min(k, 8 if k < 128 else 32)
@@ -81,8 +96,10 @@ def _fold_lapack(R: np.ndarray, block: np.ndarray) -> None:
 
 
 def _normalised(R: np.ndarray) -> np.ndarray:
-    """R, whose diagonal is real, with the signs of its rows chosen to make that nonnegative."""
+    """R with its rows turned so that the diagonal is real and nonnegative."""
     if not np.isfinite(R).all():
         return np.full_like(R, np.nan)
-    R[R.diagonal().real < 0] *= -1
+    diagonal = R.diagonal().copy()
+    R *= (np.exp(-1j * np.angle(diagonal)) if R.dtype.kind == "c" else np.copysign(1, diagonal))[:, None]
+    np.fill_diagonal(R, np.abs(diagonal))
     return np.triu(R)

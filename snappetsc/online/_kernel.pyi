@@ -1,0 +1,53 @@
+"""The compiled kernel. Arrays are float64 or complex128 unless stated, and none is empty.
+
+Outputs are C-contiguous. `variant` is a key of `variants()`, and `packed` comes from `_tiles.pack`.
+"""
+
+import numpy as np
+
+from snappetsc.online._tiles import Packed
+
+def variants() -> dict[str, int]:
+    """The vector width of each variant that this CPU runs, fastest first."""
+
+def solve(
+    variant: str,
+    wide: bool,
+    packed: Packed,
+    theta: np.ndarray,  # (m, Q)
+    phi: np.ndarray,  # (m, P)
+    tolerance: float,
+    coefficients: np.ndarray,  # output (m, r, nb)
+    failed: np.ndarray,  # output (m,) bool: rank deficient or not finite, so the coefficients are void
+    /,
+) -> int:
+    """Solve a pencil at m parameters, and return how many failed."""
+
+def norms(
+    variant: str,
+    packed: Packed,
+    theta: np.ndarray,
+    phi: np.ndarray,
+    coefficients: np.ndarray,
+    residuals: np.ndarray,  # output (m, nb) float64
+    rhs_norms: np.ndarray,  # output (m, nb) float64
+    /,
+) -> int:
+    """Residual and right-hand-side norms of a pencil that is packed for lanes. Returns 0."""
+
+def solve_stacked(
+    variant: str,
+    matrices: np.ndarray,  # (m, s, r)
+    rhs: np.ndarray,  # (m, s, nb)
+    tolerance: float,
+    coefficients: np.ndarray,
+    failed: np.ndarray,
+    /,
+) -> int:
+    """As `solve`, for matrices that are given whole."""
+
+def fold(variant: str, triangle: np.ndarray, block: np.ndarray, /) -> int:
+    """Replace the triangle (k, k) by an R factor of itself on top of the block (rows, k). Returns 0."""
+
+def spin(variant: str, turns: int, /) -> float:
+    """Run multiply-adds at the peak rate, and return the flops done."""
