@@ -101,9 +101,18 @@ pip_install() {
     return 1
 }
 
+# Name the PETSc that petsc4py was built on. One from PyPI cannot embed Python without PETSC_DIR.
+locate_petsc() {
+    local config
+    mapfile -t config < <("$base" -c 'import petsc4py
+config = petsc4py.get_config()
+print(config["PETSC_DIR"], config["PETSC_ARCH"].split(":")[0], sep="\n")')
+    [[ ! -d ${config[0]:-} ]] || PETSC_DIR=${config[0]} PETSC_ARCH=${PETSC_ARCH:-${config[1]}}
+}
+
 # Do all of the set-up, and write what was found to $stamp.
 set_up_python() {
-    local base bindings venv suffix petsc_prefix watched python
+    local base bindings venv suffix watched python
     choose_python
     [[ $bindings != /usr/lib/petscdir/* ]] || add_debian_extras
     make_overlay
@@ -112,17 +121,14 @@ set_up_python() {
     ((!dev)) || pip_install test || exit
     ((!lint)) || pip_install lint || exit
     suffix=$("$base" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
-    petsc_prefix=${bindings%/lib/python3/dist-packages/*}
-    [[ $bindings == /usr/lib/petscdir/* ]] || petsc_prefix=$("$base" -c 'import os, petsc4py
-config = petsc4py.get_config()
-print(os.path.join(config["PETSC_DIR"], os.environ.get("PETSC_ARCH") or config["PETSC_ARCH"].split(":")[0]))')
+    [[ $bindings == /usr/lib/petscdir/* ]] || locate_petsc
     # A change in one of these may change what the search above would find.
     mapfile -t watched < <(for python in "$base" "${candidates[@]}"; do site_folders "$python" || true; done)
     watched+=("$bindings" "$venv/pyvenv.cfg")
     [[ $bindings != /usr/lib/petscdir/* ]] || watched+=(/var/lib/dpkg/status)
     {
         printf 'base=%q bindings=%q venv=%q\n' "$base" "$bindings" "$venv"
-        printf 'suffix=%q petsc_prefix=%q held_back=%q\n' "$suffix" "$petsc_prefix" "${SNAPPETSC_NO_INSTALL:-}"
+        printf 'suffix=%q held_back=%q\n' "$suffix" "${SNAPPETSC_NO_INSTALL:-}"
         printf 'found=(%q %q %q)\n' "${PETSC_DIR:-}" "${SLEPC_DIR:-}" "${PETSC_ARCH:-}"
         printf 'watched=(%s)\n' "$(printf '%q ' "${watched[@]}")"
     } | replace "$stamp"
