@@ -9,6 +9,16 @@ __version__ = "0.1.0"
 _HOMES = {
     "SNAP": "snap",
     "KSP": "ksp",
+    "ReducedModel": "online.reduced",
+    "Sweep": "online.results",
+    "Reason": "online.reasons",
+    "Training": "offline.greedy",
+    "TrainingStep": "offline.greedy",
+    "SamplingRequest": "sampling.request",
+    "SNAPError": "errors",
+    "SnapshotError": "errors",
+    "NotConvergedError": "errors",
+    "FileFormatError": "errors",
 }
 
 __all__ = list(_HOMES)

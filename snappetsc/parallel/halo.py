@@ -36,7 +36,9 @@ class Halo:
         if isinstance(rows, np.ndarray):
             return None
         places = np.searchsorted(self._columns, rows.indices)
-        if places.size and (places.max() == len(self._columns) or (self._columns[places] != rows.indices).any()):
+        if places.size and (
+            places.max() == len(self._columns) or (self._columns[places] != rows.indices).any()
+        ):
             return None
         shape = (rows.shape[0], len(self._columns))
         return sp.csr_matrix((rows.data, places, rows.indptr), shape=shape) @ self._values
@@ -44,7 +46,10 @@ class Halo:
     def extend(self, matrices: list[sp.csr_matrix | np.ndarray]) -> None:
         """Fetch what these matrix rows touch and is missing. Collective; the list may be empty."""
         comm = self._layout.comm
-        if any(comm.allgather(any(isinstance(rows, np.ndarray) for rows in matrices))) and self._whole is None:
+        if (
+            any(comm.allgather(any(isinstance(rows, np.ndarray) for rows in matrices)))
+            and self._whole is None
+        ):
             self._whole = concatenate(comm, self._basis)
         touched = [rows.indices for rows in matrices if not isinstance(rows, np.ndarray)]
         missing = np.setdiff1d(np.concatenate([self._columns, *touched]), self._columns)

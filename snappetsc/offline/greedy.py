@@ -1,0 +1,199 @@
+"""The greedy choice of snapshots: solve where the basis is worst, until it is good everywhere."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import SnapshotError
+from ..online.chart import Chart, inside
+from ..online.reasons import Reason
+from ..options import Settings
+from ..problems.split import SplitProblem
+from ..sampling.points import distinct, scattered
+from ..sampling.priority import uniform
+from .library import Library
+from .snapshots import FINE_RANK_TOLERANCE, Snapshots
+from .solver import NotFiniteSystem
+from .surrogates import Surrogate, surrogate_for
+
+_MOST_FAILURES = 5
+# A point that is chosen need not be the very worst: measuring stops after this many batches.
+_MOST_BATCHES = 3
+# Nothing is gained within this factor of the residual that snapshots have at their own parameters.
+_ABOVE_FLOOR = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingStep:
+    """One snapshot of the greedy search."""
+
+    parameter: Any
+    #: The residual at that parameter before the snapshot was taken: the worst that the search had found.
+    residual: float
+    #: The number of basis vectors after it, over all pieces.
+    basis_size: int
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """How the training ended."""
+
+    reason: Reason
+    #: The worst residual of the finished model over the training points and the unseen ones.
+    residual: float
+    history: tuple[TrainingStep, ...]
+    #: The parameters where a full solve failed or the problem is not finite, each with what went wrong.
+    failures: tuple[tuple[Any, str], ...]
+
+
+class _Stop(Exception):
+    """The search cannot go on; the reason has been recorded."""
+
+
+@dataclass(eq=False)
+class Greedy:
+    """A weak greedy search (Binev et al., 2011) over some points, region by region. Collective.
+
+    A point's best residual can only fall as the basis grows, so an old value is an upper bound, and only
+    the points with the largest bounds are measured again. The search in a region stops when
+
+    - all points meet the target, and so does a fresh set of unseen points between them (if ``confirm``);
+      unseen points that fail join the others;
+    - the basis outgrows ``max_basis_size``: the region is halved and both halves go on;
+    - ``max_snapshots`` is reached, or too many points fail: the whole search stops.
+
+    A point whose own snapshot leaves it above the target is not chosen again.
+    """
+
+    library: Library
+    chart: Chart
+    settings: Settings
+    points: np.ndarray
+    confirm: bool
+    #: Called after each snapshot.
+    report: Callable[[TrainingStep], None]
+    #: The first thing that went wrong, if any did.
+    trouble: Reason | None = None
+    failures: list[tuple[Any, str]] = field(default_factory=list)
+    #: The unseen points that passed.
+    confirmed: list[np.ndarray] = field(default_factory=list)
+    _floors: list[float] = field(default_factory=list)
+
+    def run(self, target: float) -> None:
+        finished: list[Snapshots] = []
+        try:
+            while waiting := [region for region in self.library.regions if region not in finished]:
+                region = waiting[0]
+                surrogate = surrogate_for(self.library, region, self.settings.kernel)
+                try:
+                    axis = self._search(region, surrogate, target)
+                finally:
+                    surrogate.destroy()
+                if axis is None:
+                    finished.append(region)
+                else:
+                    self.library.halve(region, axis)
+        except _Stop:
+            pass
+
+    def _search(self, region: Snapshots, surrogate: Surrogate, target: float) -> int | None:
+        """Returns the axis along which to halve the region, or None once it is finished."""
+        points = self.points[inside(region.box, self.points)]
+        for p, _ in self.failures:
+            points = points[(points != p).reshape(len(points), np.size(p)).any(axis=1)]
+        points = points[np.argsort(uniform(0, 0, np.arange(len(points))))]  # so that each batch is spread out
+        bounds = np.full(len(points), np.inf)
+        while True:
+            worst = self._worst(points, bounds, surrogate, self._reachable(target))
+            if worst is None:
+                unseen = self._unseen(region, surrogate.checks)
+                residuals = self._measure(unseen, surrogate)
+                missed = residuals > self._reachable(target)
+                if not missed.any():
+                    self.confirmed.append(unseen)
+                    return None
+                self.points = np.concatenate([self.points, unseen[missed]])
+                points, bounds = (
+                    np.concatenate([points, unseen[missed]]),
+                    np.concatenate([bounds, residuals[missed]]),
+                )
+            elif self.library.count >= self.settings.max_snapshots:
+                self.trouble = self.trouble or Reason.DIVERGED_SNAPSHOT_LIMIT
+                raise _Stop
+            elif (
+                region.q.count >= self.settings.max_basis_size and (axis := self._widest(region)) is not None
+            ):
+                return axis
+            else:
+                self._take(points[worst : worst + 1], float(bounds[worst]), surrogate)
+                bounds[worst] = 0
+
+    def _reachable(self, target: float) -> float:
+        return max(target, _ABOVE_FLOOR * float(np.median(self._floors))) if self._floors else target
+
+    def _worst(
+        self, points: np.ndarray, bounds: np.ndarray, surrogate: Surrogate, target: float
+    ) -> int | None:
+        """The index of a point that is above the target and about the worst. Updates the bounds."""
+        stale = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds > target)]
+        size = surrogate.batch
+        for count, start in enumerate(range(0, len(stale), size), 1):
+            batch = stale[start : start + size]
+            bounds[batch] = self._measure(points[batch], surrogate)
+            worst = stale[np.argmax(bounds[stale[: start + size]])]
+            rival = bounds[stale[start + size :]].max(initial=0.0)
+            if bounds[worst] > target and (count >= _MOST_BATCHES or 2 * bounds[worst] >= rival):
+                return int(worst)
+        return None
+
+    def _measure(self, ps: np.ndarray, surrogate: Surrogate) -> np.ndarray:
+        residuals = surrogate.residuals(ps) if len(ps) else np.empty(0)
+        broken = ~np.isfinite(residuals)
+        for p in ps[broken]:
+            self._fail(p, Reason.DIVERGED_NAN, "A(p) or b(p) holds NaN or infinity")
+        return np.where(broken, 0.0, residuals)
+
+    def _fail(self, p: Any, reason: Reason, message: str) -> None:
+        self.trouble = self.trouble or reason
+        self.failures.append((p, message))
+        if len(self.failures) >= _MOST_FAILURES:
+            raise _Stop
+
+    def _take(self, ps: np.ndarray, residual: float, surrogate: Surrogate) -> None:
+        try:
+            solution = self.library.solve(ps[0])
+        except SnapshotError as error:
+            self._fail(
+                ps[0],
+                Reason.DIVERGED_NAN if isinstance(error, NotFiniteSystem) else Reason.DIVERGED_FULL_SOLVE,
+                str(error),
+            )
+            return
+        self.library.add(ps[0], solution.values, FINE_RANK_TOLERANCE)
+        self.report(TrainingStep(ps[0], residual, self.library.size))
+        self._floors.append(min(float(self._measure(ps, surrogate)[0]), max(solution.residual, 1e-16)))
+
+    def _unseen(self, region: Snapshots, count: int) -> np.ndarray:
+        if not self.confirm:
+            return self.points[:0]
+        stream = 2 + self.library.solves + len(self.points)
+        # Drawn among all points, so that the gaps across a region's boundary are tried too.
+        unseen = scattered(
+            self.chart,
+            distinct(self.points),
+            4 * count * len(self.library.regions),
+            self.settings.seed,
+            stream,
+        )
+        unseen = unseen[inside(region.box, unseen)]
+        unseen = unseen[:: max(1, len(unseen) // count)]
+        problem = self.library.problem
+        return problem.defined(unseen) if isinstance(problem, SplitProblem) else unseen
+
+    def _widest(self, region: Snapshots) -> int | None:
+        """The axis along which the region's snapshots vary most, if there are enough to halve."""
+        ps = distinct(np.array(region.parameters))
+        spreads = self.chart.coordinates(ps).std(axis=0)
+        return int(np.argmax(spreads)) if len(ps) >= 8 and spreads.max() > 0 else None

@@ -1,0 +1,185 @@
+"""From a basis to the online model: the chosen rows, gathered, with what measures their residuals."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..events import logged
+from ..online.cells import Gauge, Sample, SplitCell
+from ..online.chart import Chart
+from ..online.model import Model, Piece
+from ..online.pencil import Pencil
+from ..online.reduced import SplitModel
+from ..online.sampled import SampledCell, SampledModel
+from ..options import Settings
+from ..parallel.collectives import together, total
+from ..parallel.tsqr import tsqr
+from ..problems.protocol import Problem
+from ..problems.rhs import SplitRHS
+from ..problems.split import SplitProblem
+from ..problems.tall import Tall, scaled
+from ..sampling.priority import uniform
+from ..sampling.registry import SAMPLERS
+from ..sampling.selection import Selection, Selector
+from ..sampling.survey import Survey
+from .basis import Basis
+from .library import Library
+
+_NO_ROWS = Sample.unweighted([])
+
+
+def fully_split(problem: Problem) -> bool:
+    return isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS)
+
+
+def r_factor(problem: Problem, matrix: Tall) -> np.ndarray:
+    return tsqr(problem.rows.comm, (block for _, block in matrix.blocks()), matrix.shape[1], matrix.dtype)
+
+
+def build_model(
+    library: Library,
+    basis: Basis,
+    chart: Chart,
+    settings: Settings,
+    rtol: float | None,
+    apply_outputs: Callable[[np.ndarray], np.ndarray | None],
+) -> Model[Any]:
+    """Collective. The model is valid for as long as the basis is."""
+    problem = library.problem
+    split = fully_split(problem)
+    exact = (
+        settings.type == "apsnap"
+        or settings.residual_type == "exact"
+        or (split and settings.residual_type == "auto")
+    )
+    estimate = "never" if exact else "oversampled" if rtol is None else "always"
+    pieces: list[Piece[Any]] = []
+    estimated = True
+    for index, region in enumerate(library.regions):
+        columns = basis.piece(index)
+        reducer = (_SplitReducer if split else _Reducer)(library, columns, exact)
+        with logged("SNAPSample"):
+            selections = reducer.select(chart, np.array(region.parameters), settings, estimate)
+        estimated &= all(selection.gauge is not None for selection in selections)
+        centres = np.array([selection.centre for selection in selections])
+        pieces.append(
+            Piece(
+                region.box,
+                columns.shape[1],
+                apply_outputs(columns),
+                tuple(map(reducer.cell, selections)),
+                centres,
+            )
+        )
+    # An exact residual without a split form is added after the model has run.
+    residual_type = "exact" if exact and split else "estimate" if estimated else "none"
+    shared = (
+        chart,
+        tuple(pieces),
+        problem.rhs_shape,
+        residual_type,
+        settings.basis_type != "none",
+        rtol,
+        settings.kernel,
+    )
+    if isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS):
+        return SplitModel(*shared, problem.theta, problem.rhs.phi)
+    return SampledModel(*shared)
+
+
+class _Reducer:
+    """Builds the cells of one piece, for a problem whose rows are evaluated at each parameter."""
+
+    def __init__(self, library: Library, basis: np.ndarray, exact: bool) -> None:
+        self.problem, self.scale, self.basis = library.problem, library.scale, basis
+        self.survey = Survey(self.problem, basis, self.scale, None)
+        self.all_rows = False
+
+    def select(
+        self, chart: Chart, snapshots: np.ndarray, settings: Settings, estimate: str
+    ) -> list[Selection]:
+        sampler = SAMPLERS[settings.type]
+        if sampler is None:
+            self.all_rows = True
+            return [Selection(snapshots[0], _NO_ROWS)]
+        count = math.ceil(settings.oversampling * self.basis.shape[1])
+        selector = Selector(self.survey, chart, snapshots, count, settings.seed, settings.pivot_rhs)
+        return selector.select(sampler, settings.anchor_type, estimate)
+
+    def row_weights(self, selection: Selection) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The weights of the rows in the fit, and in the estimates of the plain and the scaled residual."""
+        scales = self.survey.row_scales(selection.sample.rows)
+        gauges = [] if selection.gauge is None else [selection.gauge, selection.gauge * scales]
+        return selection.sample.weights * scales, gauges[: 1 if self.scale is None else 2]
+
+    def cell(self, selection: Selection) -> Any:
+        problem, basis, scale, size = self.problem, self.basis, self.scale, self.basis.shape[1]
+        if self.all_rows:
+
+            def factors(ps: np.ndarray) -> np.ndarray:
+                return np.array([r_factor(problem, scaled(problem.image(p, basis), scale)) for p in ps])
+
+            return SampledCell(
+                _NO_ROWS, 1.0, factors, np.ones(size + (problem.rhs_shape or (1,))[0]), [], size
+            )
+        evaluate = problem.restrict(selection.sample.rows, basis, selection.centre)
+        return SampledCell(selection.sample, selection.spread, evaluate, *self.row_weights(selection), size)
+
+
+class _SplitReducer(_Reducer):
+    """The same for a split form, whose sampled terms are gathered once."""
+
+    problem: SplitProblem
+
+    def __init__(self, library: Library, basis: np.ndarray, exact: bool) -> None:
+        super().__init__(library, basis, exact)
+        self.noise = self._noise()
+        self.exact: list[Pencil] = []
+        if exact:
+            # The R factor of [A_1 X ... A_Q X, b] gives the true residual of any c, at a cost free of n.
+            with logged("SNAPTSQR"):
+                terms = self.problem.terms_image(basis, with_rhs=True)
+                for scale in [None] if self.scale is None else [None, self.scale]:
+                    self.exact.append(self.problem.pencil(r_factor(self.problem, scaled(terms, scale))))
+            self.survey = Survey(self.problem, basis, self.scale, self._small)
+
+    def _small(self, p: Any) -> np.ndarray:
+        assert isinstance(self.problem.rhs, SplitRHS)
+        with together(self.problem.rows.comm):
+            theta, phi = self.problem.theta(np.array([p]))[0], self.problem.rhs.phi(np.array([p]))[0]
+        return np.hstack(
+            [np.tensordot(theta, self.exact[-1].terms, 1), np.tensordot(phi, self.exact[-1].rhs, 1)]
+        )
+
+    def _noise(self) -> list[np.ndarray]:
+        """||A_k (z x_j)|| for random signs z, in each norm: the effect of rounding each entry of x_j."""
+        columns, size = self.problem.columns, self.basis.shape[1]
+        signs = np.sign(uniform(0, 0, np.arange(columns.start, columns.stop)) - 0.5)[:, np.newaxis]
+        count = self.problem.theta.count
+        squares = np.zeros((1 if self.scale is None else 2, size * count))
+        step = max(1, (1 << 23) * columns.comm.size // columns.size)
+        for first in range(0, size, step):
+            shaken = np.asfortranarray(self.basis[:, first : first + step] * signs)
+            for rows, block in self.problem.terms_image(shaken).blocks():
+                for sums, scale in zip(squares, (None, self.scale)):
+                    part = block if scale is None else block * scale[rows, np.newaxis]
+                    sums[first * count : (first + step) * count] += [
+                        np.vdot(column, column).real for column in part.T
+                    ]
+        return [np.sqrt(sums).reshape(size, count).T for sums in total(columns.comm, squares)]
+
+    def cell(self, selection: Selection) -> SplitCell:
+        pencils = self.exact
+        if self.all_rows:
+            fit = pencils[-1]
+        else:
+            terms = self.problem.sampled_terms(selection.sample.rows, self.basis)
+            weights, gauges = self.row_weights(selection)
+            fit, *estimates = (
+                self.problem.pencil((terms * each[:, np.newaxis])[each > 0]).compressed()
+                for each in (weights, *gauges)
+            )
+            pencils = pencils or estimates
+        return SplitCell(selection.sample, selection.spread, fit, tuple(map(Gauge, pencils, self.noise)))

@@ -1,0 +1,187 @@
+"""Step 1 of Algorithm 1: full solves with a KSP, none of them trusted without its true residual."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import SnapshotError
+from ..online.parameters import describe
+from ..parallel.collectives import anywhere
+from ..problems.petsc_data import IS_COMPLEX, is_dense, multiply, read_vectors, write_vectors
+from ..problems.protocol import Problem, System
+from ..problems.residuals import relative_norm
+from ..runtime import PETSc
+from . import ksp_defaults
+from .matrices import WorkingMatrix, deinterleave, interleave
+
+# Relative residuals. A direct solve above the first is refined, and one above the second has failed:
+# the matrix is singular to working precision. An iterative one has failed above the second and
+# above a multiple of its own tolerance, which may be on a preconditioned norm.
+_REFINE_ABOVE = 1e-10
+_FAIL_ABOVE = 1e-4
+_TOLERANCE_SLACK = 1e3
+
+_KSP_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    #: (local rows, nb); complex on a real build if the system is.
+    values: np.ndarray
+    #: The true relative residual, row-scaled; for least squares that of the normal equations.
+    residual: float
+
+
+class NotFiniteSystem(SnapshotError):
+    """A(p) or b(p) holds NaN or infinity."""
+
+
+class FullSolver:
+    """Solves A(p) x = b(p) in full. All methods are collective."""
+
+    def __init__(self, problem: Problem, defaults: ksp_defaults.Defaults, scale: np.ndarray | None) -> None:
+        self._problem = problem
+        self._comm = problem.rows.comm
+        self._defaults = defaults
+        self._scale = scale
+        self._rectangular = problem.rows.size != problem.columns.size
+        self._working = WorkingMatrix(problem.rows, problem.columns)
+
+    def solve(self, p: Any, guess: np.ndarray | None = None) -> Solution:
+        """Raises SnapshotError if the solve fails. An iterative solver starts from the guess."""
+        mat, rhs, split = self._prepare(self._problem.system(p))
+        if guess is not None:
+            guess = self._real_form(guess, split) if self._finite(guess) else None
+        if not self._finite(rhs, multiply(mat, np.ones((mat.getLocalSize()[1], 1)))):
+            raise NotFiniteSystem(
+                f"the full solve at p = {describe(p)} failed: A(p) or b(p) holds NaN or infinity"
+            )
+        with self._preconditioning_matrix(mat) as pmat:
+            try:
+                solution = self._solve_with_default(mat, pmat, rhs, guess)
+            except SnapshotError as error:
+                raise SnapshotError(
+                    f"the full solve at p = {describe(p)} failed: {error}"
+                ) from error.__cause__
+        values = solution.values
+        if self._working.doubled:
+            values = deinterleave(values)
+        elif split:
+            real, imaginary = np.hsplit(values, 2)
+            values = real + 1j * imaginary
+        return Solution(values, solution.residual)
+
+    def optimality(self, p: Any, solution: np.ndarray) -> float:
+        """||A^H (A x - b)|| / ||A^H b||: zero at the least-squares solution, however large its residual."""
+        mat, rhs, split = self._prepare(self._problem.system(p))
+        return self._measure(mat, self._real_form(solution, split), rhs)[1]
+
+    def _finite(self, *blocks: np.ndarray) -> bool:
+        return not anywhere(self._comm, not all(np.isfinite(block).all() for block in blocks))
+
+    def _prepare(self, system: System) -> tuple[PETSc.Mat, np.ndarray, bool]:
+        """The matrix and right-hand sides in the build's scalars, and whether b is cut into Re and Im."""
+        mat = self._working.update(system, self._defaults.factors)
+        split = not (IS_COMPLEX or self._working.doubled) and anywhere(self._comm, system.rhs.imag.any())
+        return mat, self._real_form(system.rhs, split), split
+
+    def _real_form(self, block: np.ndarray, split: bool) -> np.ndarray:
+        if self._working.doubled:
+            return interleave(block)
+        return np.hstack([block.real, block.imag]) if split else block if IS_COMPLEX else block.real
+
+    @contextmanager
+    def _preconditioning_matrix(self, mat: PETSc.Mat) -> Iterator[PETSc.Mat]:
+        """The matrix itself or, for least squares, that of the normal equations, as KSPLSQR wants."""
+        if not self._rectangular:
+            yield mat
+            return
+        if mat.getType() in ("seqaij", "mpiaij") or is_dense(mat):
+            adjoint = mat.hermitianTranspose(PETSc.Mat())
+            normal = adjoint.matMult(mat)
+            adjoint.destroy()
+        else:
+            normal = PETSc.Mat().createNormalHermitian(mat)
+        try:
+            yield normal
+        finally:
+            normal.destroy()
+
+    def _solve_with_default(self, mat: PETSc.Mat, pmat: PETSc.Mat, rhs: np.ndarray, guess: Any) -> Solution:
+        defaults = self._defaults
+        defaults.complete(pmat, self._rectangular)
+        try:
+            return self._run(defaults.ksp, mat, pmat, rhs, guess)
+        except SnapshotError:
+            rescue = defaults.owns_pc and defaults.pc.getType() == "lu" and ksp_defaults.can_gather(pmat)
+            defaults.spoilt = defaults.factors
+            if not rescue or defaults.ksp.getType() not in ("preonly", "lsqr") or is_dense(pmat):
+                raise
+        # The default package may have failed for want of pivoting or work space, on a regular matrix.
+        spare = ksp_defaults.Defaults(ksp_defaults.create_ksp(mat.getComm(), "snap_rescue_"))
+        try:
+            ksp_defaults.use_gathered(spare.pc)
+            spare.complete(pmat, self._rectangular)
+            return self._run(spare.ksp, mat, pmat, rhs, None)
+        finally:
+            spare.destroy()
+
+    def _run(self, ksp: PETSc.KSP, mat: PETSc.Mat, pmat: PETSc.Mat, rhs: np.ndarray, guess: Any) -> Solution:
+        direct = ksp.getType() == "preonly"
+        ksp.setOperators(mat, pmat)
+        values = _apply(ksp, mat, rhs, None if direct else guess)
+        defect, residual = self._measure(mat, values, rhs)
+        if residual > _REFINE_ABOVE and (direct or (self._defaults.owns_pc and residual > _FAIL_ABOVE)):
+            refined = values - _apply(ksp, mat, defect, None)
+            if (better := self._measure(mat, refined, rhs)[1]) < residual:
+                values, residual = refined, better
+        if not residual <= (
+            _FAIL_ABOVE if direct else min(0.9, max(_FAIL_ABOVE, _TOLERANCE_SLACK * ksp.rtol))
+        ):
+            raise SnapshotError(
+                f"the KSP reported success, but its relative residual is {residual:.1e}. "
+                "A(p) may be singular there, or the solver too inexact (-snap_ksp_*, -snap_pc_*)"
+            )
+        return Solution(values, residual)
+
+    def _measure(self, mat: PETSc.Mat, values: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, float]:
+        """A x - b, and the relative size that tells how good x is."""
+        with np.errstate(all="ignore"):
+            defect = multiply(mat, values) - rhs
+        if self._rectangular:
+            return defect, relative_norm(self._comm, multiply(mat, defect, True), multiply(mat, rhs, True))
+        scale = self._scale if self._scale is None or not self._working.doubled else np.repeat(self._scale, 2)
+        return defect, relative_norm(self._comm, defect, rhs, scale)
+
+    def destroy(self) -> None:
+        self._working.destroy()
+
+
+def _apply(ksp: PETSc.KSP, mat: PETSc.Mat, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+    """KSPSolve for each column."""
+    x, b = mat.createVecs()
+    nonzero = ksp.getInitialGuessNonzero()
+    columns = []
+    try:
+        ksp.setInitialGuessNonzero(guess is not None)
+        for j in range(rhs.shape[1]):
+            write_vectors(b, rhs[:, j])
+            if guess is not None:
+                write_vectors(x, guess[:, j])
+            ksp.solve(b, x)
+            if (reason := ksp.getConvergedReason()) <= 0:
+                raise SnapshotError(
+                    f"the KSP stopped with {_KSP_REASONS.get(reason, reason)} after {ksp.its} iterations. "
+                    "A(p) may be singular there, or need another solver (-snap_ksp_*, -snap_pc_*)"
+                )
+            columns.append(read_vectors(x))
+    except PETSc.Error as error:
+        raise SnapshotError(f"PETSc raised {error}") from error
+    finally:
+        ksp.setInitialGuessNonzero(nonzero)
+        x.destroy()
+        b.destroy()
+    return columns[0] if len(columns) == 1 else np.hstack(columns)

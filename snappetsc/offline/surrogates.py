@@ -1,0 +1,111 @@
+"""The best residual that a growing basis allows, which steers the greedy search."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..online.lstsq import solve_stacked
+from ..online.results import relative
+from ..online.sampled import stacked_residuals
+from ..parallel.collectives import together
+from ..problems.rhs import SplitRHS
+from ..problems.split import SplitProblem
+from ..problems.tall import product, scaled, stored
+from .library import Library
+from .reduction import r_factor
+from .snapshots import FINE_RANK_TOLERANCE, Factorisation, Snapshots
+
+_COLUMNS_AT_ONCE = 16
+
+
+class Surrogate(Protocol):
+    """Methods are collective."""
+
+    @property
+    def batch(self) -> int:
+        """How many points are worth measuring for one snapshot."""
+
+    @property
+    def checks(self) -> int:
+        """How many unseen points must pass before the basis is accepted."""
+
+    def residuals(self, ps: np.ndarray) -> np.ndarray:
+        """The least row-scaled residual in the present basis; NaN where the problem is not finite."""
+
+    def destroy(self) -> None: ...
+
+
+def surrogate_for(library: Library, region: Snapshots, kernel: str) -> Surrogate:
+    problem = library.problem
+    if (
+        isinstance(problem, SplitProblem)
+        and isinstance(problem.rhs, SplitRHS)
+        and problem.rows.size == problem.columns.size
+    ):
+        return _SplitSurrogate(problem, problem.rhs, library.scale, region, kernel)
+    return _FullSurrogate(library, region)
+
+
+class _SplitSurrogate:
+    """Updates the QR factorisation of [b, A_1 x_1 ... A_Q x_1, A_1 x_2 ...], so a point is free of n."""
+
+    checks = 512
+
+    def __init__(
+        self, problem: SplitProblem, rhs: SplitRHS, scale: np.ndarray | None, region: Snapshots, kernel: str
+    ) -> None:
+        self._problem, self._rhs, self._scale, self._region, self._kernel = (
+            problem,
+            rhs,
+            scale,
+            region,
+            kernel,
+        )
+        self._terms = Factorisation(problem.rows)
+        self._terms.extend(
+            rhs.terms if scale is None else rhs.terms * scale[:, np.newaxis], FINE_RANK_TOLERANCE
+        )
+        self._size = 0
+
+    @property
+    def batch(self) -> int:
+        return int(np.clip(5e7 / (self._region.q.count + 1) ** 3, 32, 512))
+
+    def residuals(self, ps: np.ndarray) -> np.ndarray:
+        while len((new := self._region.q.array[:, self._size : self._size + _COLUMNS_AT_ONCE]).T):
+            self._terms.extend(
+                stored(scaled(self._problem.terms_image(new), self._scale)), FINE_RANK_TOLERANCE
+            )
+            self._size += new.shape[1]
+        pencil = self._problem.pencil(np.roll(self._terms.r, -self._rhs.terms.shape[1], axis=1))
+        with together(self._problem.rows.comm):
+            theta, phi = self._problem.theta(ps), self._rhs.phi(ps)
+        fit = pencil.solve(theta, phi, self._kernel)
+        return relative(*pencil.norms(theta, phi, fit.coefficients, self._kernel))
+
+    def destroy(self) -> None:
+        self._terms.q.destroy()
+
+
+class _FullSurrogate:
+    """Evaluates the whole problem at each point. For least squares it measures the normal equations."""
+
+    batch = 6
+    checks = 24
+
+    def __init__(self, library: Library, region: Snapshots) -> None:
+        self._library, self._region = library, region
+
+    def residuals(self, ps: np.ndarray) -> np.ndarray:
+        return np.array([self._residual(p) for p in ps])
+
+    def _residual(self, p: np.ndarray) -> float:
+        problem, basis = self._library.problem, self._region.q.array
+        factor = r_factor(problem, scaled(problem.image(p, basis), self._library.scale))[np.newaxis]
+        best = solve_stacked(factor[:, :, : basis.shape[1]], factor[:, :, basis.shape[1] :]).coefficients
+        if problem.rows.size > problem.columns.size:
+            return self._library.solver.optimality(p, product(basis, best[0]))
+        return float(stacked_residuals(factor, best, [np.ones(factor.shape[1])])[0][0])
+
+    def destroy(self) -> None:
+        """There is nothing to free."""

@@ -1,0 +1,123 @@
+"""Checks on the parameters that users give, and on the coefficients that their functions return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    """A new float64 or complex128 array."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be a regular array of numbers, but its rows differ in length"
+        ) from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold real or complex numbers, not {values!r:.80}")
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
+
+
+def as_parameters(ps: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Parameters, one a row: an array of shape (m,) or (m, d). ``shape`` is that of one parameter."""
+    array = as_numbers(ps, name)
+    if array.ndim == 0:
+        array = array.reshape(1)
+    if array.shape == (0,) and shape is not None:
+        array = array.reshape(0, *shape)
+    if array.ndim > 2 or 0 in array.shape[1:]:
+        raise ValueError(f"{name} must hold scalars or 1-d arrays, one a row, but has shape {array.shape}")
+    if shape is not None and array.shape[1:] != shape:
+        raise ValueError(
+            f"a parameter in {name} must be {_kind(shape)} like the snapshots', not {_kind(array.shape[1:])}"
+        )
+    if not np.isfinite(array).all():
+        bad = _first_bad(array)
+        raise ValueError(
+            f"parameter {bad} in {name} is {describe(array[bad])}: NaN and infinity are not allowed"
+        )
+    return array
+
+
+def as_parameter(p: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """One parameter, as an array of one row."""
+    return as_parameters(as_numbers(p, "p")[np.newaxis], "p", shape)
+
+
+def describe(p: Any) -> str:
+    """A parameter as it appears in messages."""
+    array = np.asarray(p)
+    if array.ndim == 0:
+        return f"{array.item():.12g}"
+    return "[" + ", ".join(describe(entry) for entry in array[:8]) + (", ...]" if len(array) > 8 else "]")
+
+
+def _kind(shape: tuple[int, ...]) -> str:
+    return f"an array of length {shape[0]}" if shape else "a scalar"
+
+
+def _first_bad(array: np.ndarray) -> int:
+    return int(np.argmin(np.isfinite(array).reshape(len(array), -1).all(axis=1)))
+
+
+class NotFinite(ValueError):
+    """A coefficient is NaN or infinite."""
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The scalar functions of a split form. No function stands for the constant 1."""
+
+    function: Callable[..., Any] | None
+    count: int
+    vectorized: bool = False
+    name: str = "theta"
+
+    def __call__(self, ps: np.ndarray) -> np.ndarray:
+        """The values at each parameter: shape (m, count)."""
+        if self.function is None or len(ps) == 0:
+            return np.ones((len(ps), self.count))
+        ps = ps.view()
+        ps.flags.writeable = False
+        values = self._at_once(self.function, ps) if self.vectorized else self._in_turn(self.function, ps)
+        if not np.isfinite(values).all():
+            bad = _first_bad(values)
+            raise NotFinite(
+                f"{self.name} returned a coefficient that is NaN or infinite at p = {describe(ps[bad])}: "
+                f"{describe(values[bad])}"
+            )
+        return values
+
+    def _in_turn(self, function: Callable[..., Any], ps: np.ndarray) -> np.ndarray:
+        # tuple() copies, since a function may fill and return the same array each time.
+        rows = [
+            tuple(row) if isinstance(row, (np.ndarray, list)) and np.ndim(row) else row
+            for row in map(function, ps)
+        ]
+        values = as_numbers(rows, f"the result of {self.name}")
+        if values.ndim == 1:
+            values = values[:, np.newaxis]
+        if values.shape[1:] != (self.count,):
+            raise ValueError(
+                f"{self.name} must return {self.count} coefficients, one a term, "
+                f"but returned shape {values.shape[1:]}"
+            )
+        return values
+
+    def _at_once(self, function: Callable[..., Any], ps: np.ndarray) -> np.ndarray:
+        result = function(ps)
+        if np.isscalar(result) or (self.count == 1 and isinstance(result, np.ndarray) and result.ndim < 2):
+            result = (result,)
+        terms = [as_numbers(term, f"the result of {self.name}") for term in result]
+        if len(terms) != self.count or any(term.shape not in ((), (len(ps),)) for term in terms):
+            raise ValueError(
+                f"a vectorized {self.name} must return {self.count} coefficients, "
+                f"each a scalar or an array of length {len(ps)}, but returned {len(terms)}, "
+                f"with shapes {[term.shape for term in terms[:8]]}"
+            )
+        values = np.empty((len(ps), self.count), np.result_type(*terms))
+        for k, term in enumerate(terms):
+            values[:, k] = term
+        return values

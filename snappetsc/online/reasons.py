@@ -1,0 +1,32 @@
+"""Why a point, or the training, ended as it did."""
+
+from enum import IntEnum
+
+
+class Reason(IntEnum):
+    """Positive is converged and negative is not, as in PETSc."""
+
+    #: Nothing has been solved yet.
+    ITERATING = 0
+    #: The true residual meets the tolerance.
+    CONVERGED_RTOL = 2
+    #: The estimated residual meets the tolerance.
+    CONVERGED_ESTIMATE = 3
+    #: The solution is finite. No tolerance was asked for, so none was checked.
+    CONVERGED_NO_TOLERANCE = 4
+    #: The reduced solution failed, and a full solve took its place.
+    CONVERGED_FULL_SOLVE = 5
+    #: The residual is above the tolerance.
+    DIVERGED_RTOL = -2
+    #: Training used all the full solves that it may.
+    DIVERGED_SNAPSHOT_LIMIT = -3
+    #: More snapshots no longer lower the residual.
+    DIVERGED_STAGNATION = -4
+    #: A(p) is singular on the basis, and the residual is not small.
+    DIVERGED_SINGULAR = -5
+    #: The solution came out as zero although b is not: the sampled rows, or the basis, miss b.
+    DIVERGED_SAMPLE = -6
+    #: A full solve failed.
+    DIVERGED_FULL_SOLVE = -7
+    #: The system or the solution holds NaN or infinity.
+    DIVERGED_NAN = -9

@@ -1,0 +1,59 @@
+"""The reduced model of a split form: small, and free of PETSc and MPI."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .cells import SplitCell, Trial
+from .model import Model, Piece
+from .parameters import Coefficients, as_parameters
+from .results import Sweep
+
+_CHUNK_ENTRIES = 1 << 16  # coefficients a chunk: they stay in cache between the solve and the residual
+
+
+@dataclass(eq=False)
+class SplitModel(Model[SplitCell]):
+    theta: Coefficients
+    phi: Coefficients
+
+    def _attempt(self, cell: SplitCell, ps: np.ndarray) -> Trial:
+        return cell.solve(self.theta(ps), self.phi(ps), self.kernel, self.rtol is not None)
+
+    def _chunk(self, piece: Piece[SplitCell], cell: SplitCell) -> int:
+        return max(256, _CHUNK_ENTRIES // (piece.size * cell.fit.rhs.shape[2] + 1) // 64 * 64)
+
+
+class ReducedModel:
+    """All that a sweep of a split form needs. Get one from ``SNAP.getReducedModel``."""
+
+    def __init__(self, model: SplitModel) -> None:
+        self._model = replace(model)
+
+    def sweep(self, ps: Any, coefficients: bool = True) -> Sweep:
+        """Solve at each parameter, as ``SNAP.sweep`` does, but with no full solve to fall back on."""
+        return self._model.solve(as_parameters(ps, "ps", self._model.shape), coefficients)
+
+    def getBasisSize(self) -> int:
+        return self._model.size
+
+    def setTolerances(self, rtol: float | None = None) -> None:
+        """Set the relative residual that a point must meet to be marked converged."""
+        if rtol is None:
+            return
+        if not 0 < rtol < np.inf:
+            raise ValueError(f"rtol must be a positive number, not {rtol!r}")
+        if self._model.residual_type == "none":
+            raise ValueError("this model has no residuals to hold to a tolerance: set it up with one")
+        self._model.rtol = float(rtol)
+
+    def setFunctions(
+        self, theta: Callable[..., Any], rhs_theta: Callable[..., Any] | None = None, vectorized: bool = False
+    ) -> None:
+        """Attach the coefficients of the split operator and, if it is split, of the right-hand side."""
+        model = self._model
+        model.theta = replace(model.theta, function=theta, vectorized=vectorized)
+        if rhs_theta is not None:
+            model.phi = replace(model.phi, function=rhs_theta, vectorized=vectorized)

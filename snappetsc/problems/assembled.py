@@ -1,0 +1,63 @@
+"""A problem given by a function that assembles all of A(p) and b(p)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..parallel.collectives import anywhere, together
+from ..parallel.halo import Halo
+from ..parallel.layout import Layout
+from ..runtime import PETSc
+from .callbacks import at_parameter, gather_stack, owned_rows
+from .petsc_data import multiply, read_some_rows, read_vectors, trailing_shape
+from .protocol import Restriction, System
+from .tall import Stored, Tall
+
+
+class AssembledProblem:
+    """Any Mat type will do. Where rows cannot be read, the sampled rows come from r products."""
+
+    def __init__(
+        self, assemble: Callable[[Any], None], mat: PETSc.Mat, rhs: Any, rows: Layout, columns: Layout
+    ) -> None:
+        self.rows, self.columns = rows, columns
+        self.rhs_shape = trailing_shape(rhs)
+        self._assemble = assemble
+        self._mat = mat
+        self._rhs = rhs
+
+    def _fill(self, p: Any) -> np.ndarray:
+        """Bring the matrix to p, and return the local rows of b(p)."""
+        try:
+            with together(self.rows.comm, collective=True), at_parameter(p):
+                self._assemble(p)
+        finally:
+            # Also after an error, which would otherwise leave values in the stash for the next parameter.
+            self._mat.assemble()
+            self._rhs.assemble()
+        return read_vectors(self._rhs)
+
+    def system(self, p: Any) -> System:
+        return System(self._mat, self._fill(p), like=self._mat)
+
+    def image(self, p: Any, basis: np.ndarray) -> Tall:
+        rhs = self._fill(p)
+        return Stored(np.hstack([multiply(self._mat, basis), rhs]))
+
+    def restrict(self, rows: np.ndarray, basis: np.ndarray, near: Any) -> Restriction:
+        comm = self.rows.comm
+        mine, local = owned_rows(self.rows, rows), self.rows.owned(rows)
+        halo = Halo(self.columns, basis)
+
+        def sampled(p: Any) -> np.ndarray:
+            rhs = self._fill(p)[local]
+            matrix = read_some_rows(self._mat, mine)
+            if matrix is None:
+                return np.hstack([multiply(self._mat, basis)[local], rhs])
+            if anywhere(comm, (product := halo.times(matrix)) is None):
+                halo.extend([matrix])
+                product = halo.times(matrix)
+            return np.hstack([np.asarray(product), rhs])
+
+        return lambda ps: gather_stack(comm, np.array([sampled(p) for p in ps]))

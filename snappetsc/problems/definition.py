@@ -1,0 +1,241 @@
+"""The operator, right-hand side and outputs as the user gave them: checked, and held until set-up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import SNAPError
+from ..online.parameters import Coefficients
+from ..parallel.collectives import Comm, concatenate, together, total
+from ..parallel.layout import Layout
+from ..runtime import PETSc
+from . import petsc_data as data
+from .assembled import AssembledProblem
+from .protocol import Problem
+from .rhs import AssembledRHS, RowRHS, SplitRHS
+from .rows import RowProblem
+from .split import SplitProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One input. ``form`` is "split", "rows", "assembled" or, for outputs, "matrix"."""
+
+    form: str
+    objects: list[Any] = field(default_factory=list)
+    function: Any = None
+    rows: Layout | None = None
+    columns: Layout | None = None
+
+
+def _require_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, not {type(function).__name__}")
+
+
+def _as_list(objects: Any, name: str) -> list[Any]:
+    if isinstance(objects, PETSc.Object) or not hasattr(objects, "__iter__") or not (items := list(objects)):
+        raise ValueError(f"{name} must be a list with at least one term")
+    return items
+
+
+def _layout_from_size(comm: Comm, size: Any) -> Layout:
+    """From N or (n, N), either of which may be None or PETSc.DECIDE."""
+    with together(comm):
+        pair = tuple(size) if isinstance(size, (tuple, list)) else (None, size)
+        if len(pair) != 2 or not all(
+            n is None or (isinstance(n, (int, np.integer)) and n >= -1) for n in pair
+        ):
+            raise ValueError(f"size must be N, (n, N) or a pair of those for rows and columns, not {size!r}")
+        local, whole = (None if n == PETSc.DECIDE else n for n in pair)
+        if local is None:
+            if whole is None:
+                raise ValueError("size must give the local or the global size")
+            local = whole // comm.size + (comm.rank < whole % comm.size)
+    layout = Layout.from_local(comm, local)
+    with together(comm):
+        if layout.size == 0 or whole not in (None, layout.size):
+            raise ValueError(f"size is {size!r}, but the local sizes add up to {layout.size}")
+    return layout
+
+
+class Definition:
+    """All methods are collective. One that raises does so on all ranks, and changes nothing."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.operator: Part | None = None
+        self.rhs: Part | None = None
+        self.outputs: Part | None = None
+
+    def _keep(self, slot: str, part: Part | None) -> None:
+        old = getattr(self, slot)
+        if part is not None:
+            part.objects[:] = map(data.reference, part.objects)
+        setattr(self, slot, part)
+        for obj in old.objects if old is not None else ():
+            obj.destroy()
+
+    def clear(self) -> None:
+        for slot in ("operator", "rhs", "outputs"):
+            self._keep(slot, None)
+
+    def set_split_operator(
+        self, mats: Sequence[PETSc.Mat], theta: Callable[..., Any], vectorized: bool
+    ) -> None:
+        with together(self.comm):
+            terms = _as_list(mats, "mats")
+            _require_callable(theta, "theta")
+            for k, mat in enumerate(terms):
+                data.require_object(mat, (PETSc.Mat,), f"mats[{k}]", self.comm)
+        rows, columns = self._matrix_layouts(terms[0], "mats[0]")
+        for k, mat in enumerate(terms[1:], 1):
+            rows.require(
+                data.row_layout(mat, self.comm), f"each column of mats[{k}]", "the columns of mats[0]"
+            )
+            columns.require(
+                data.column_layout(mat, self.comm), f"each row of mats[{k}]", "the rows of mats[0]"
+            )
+        self._keep(
+            "operator", Part("split", terms, Coefficients(theta, len(terms), vectorized), rows, columns)
+        )
+
+    def _matrix_layouts(self, mat: PETSc.Mat, name: str) -> tuple[Layout, Layout]:
+        return self._usable(data.row_layout(mat, self.comm), data.column_layout(mat, self.comm), name)
+
+    @staticmethod
+    def _usable(rows: Layout, columns: Layout, name: str) -> tuple[Layout, Layout]:
+        if not rows.size >= columns.size > 0:
+            raise ValueError(
+                f"{name} is {rows.size} x {columns.size}, but must be square or have more rows than columns"
+            )
+        if rows.size == columns.size:
+            rows.require(columns, f"each row of {name}", "its columns")
+        return rows, columns
+
+    def set_split_rhs(self, vectors: Sequence[Any], phi: Callable[..., Any] | None, vectorized: bool) -> None:
+        """No ``phi`` stands for one constant term."""
+        with together(self.comm):
+            terms = _as_list(vectors, "vecs")
+            names = ["b"] if phi is None else [f"vecs[{k}]" for k in range(len(terms))]
+            for name, vector in zip(names, terms):
+                data.require_vectors(vector, name, self.comm)
+                if data.trailing_shape(vector) != data.trailing_shape(terms[0]):
+                    raise ValueError(f"{name} has another number of columns than vecs[0]")
+            if phi is not None:
+                _require_callable(phi, "theta")
+        rows = data.row_layout(terms[0], self.comm)
+        for name, vector in zip(names[1:], terms[1:]):
+            rows.require(data.row_layout(vector, self.comm), name, "the entries of vecs[0]")
+        part = Part(
+            "split", terms, Coefficients(phi, len(terms), vectorized, "the right-hand side's theta"), rows
+        )
+        self._match(part, None)
+        self._keep("rhs", part)
+
+    def set_rhs_function(self, function: Callable[..., Any], owner: Any) -> None:
+        with together(self.comm):
+            _require_callable(function, "rhs")
+        self._keep("rhs", Part("rows", function=lambda p, rows: function(owner(), p, rows)))
+
+    def set_function(self, assemble: Callable[..., Any], mat: PETSc.Mat | None, rhs: Any, owner: Any) -> None:
+        """With no matrix, the function gives the right-hand side of a split operator."""
+        with together(self.comm):
+            _require_callable(assemble, "assemble")
+            data.require_vectors(rhs, "b", self.comm)
+            if mat is not None:
+                data.require_object(mat, (PETSc.Mat,), "A", self.comm)
+        rhs_rows = data.row_layout(rhs, self.comm)
+        if mat is None:
+            vectors = [rhs]
+            part = Part("assembled", vectors, lambda p: assemble(owner(), p, None, vectors[0]), rhs_rows)
+            self._match(part, None)
+            self._keep("rhs", part)
+            return
+        rows, columns = self._matrix_layouts(mat, "A")
+        rows.require(rhs_rows, "b", "the columns of A")
+        objects = [mat, rhs]
+        self._keep(
+            "operator", Part("assembled", objects, lambda p: assemble(owner(), p, *objects), rows, columns)
+        )
+        self._keep("rhs", None)
+
+    def set_row_function(self, function: Callable[..., Any], size: Any, owner: Any) -> None:
+        with together(self.comm):
+            _require_callable(function, "rows")
+        pair = isinstance(size, (tuple, list)) and len(size) == 2
+        nested = pair and any(isinstance(each, (tuple, list)) for each in size)
+        rows = _layout_from_size(self.comm, size[0] if nested else size)
+        columns = _layout_from_size(self.comm, size[1]) if nested else rows
+        layouts = self._usable(rows, columns, "the operator")
+        self._keep("operator", Part("rows", [], lambda p, idx: function(owner(), p, idx), *layouts))
+        self._keep("rhs", None)
+
+    def set_outputs(self, outputs: Any) -> None:
+        if outputs is None:
+            self._keep("outputs", None)
+            return
+        with together(self.comm):
+            data.require_object(outputs, (PETSc.Mat, PETSc.Vec), "C", self.comm)
+        layout = data.column_layout if isinstance(outputs, PETSc.Mat) else data.row_layout
+        part = Part("matrix", [outputs], columns=layout(outputs, self.comm))
+        self._match(None, part)
+        self._keep("outputs", part)
+
+    def _match(self, rhs: Part | None, outputs: Part | None) -> None:
+        operator = self.operator
+        if operator is None or operator.rows is None or operator.columns is None:
+            return
+        if rhs is not None and rhs.rows is not None:
+            operator.rows.require(rhs.rows, "the right-hand side", "the operator's columns")
+        if outputs is not None and outputs.columns is not None:
+            operator.columns.require(outputs.columns, "each row of the outputs C", "the operator's rows")
+
+    def watched(self) -> list[Any]:
+        """The objects whose values define the problem."""
+        return [
+            obj for part in (self.operator, self.rhs) if part and part.form == "split" for obj in part.objects
+        ]
+
+    def problem(self) -> Problem:
+        operator, rhs = self.operator, self.rhs
+        if operator is None or operator.rows is None or operator.columns is None:
+            raise SNAPError("no operator is set: call setSplitOperator, setRowFunction or setFunction")
+        self._match(rhs, self.outputs)
+        rows, columns = operator.rows, operator.columns
+        if operator.form != "split":
+            if rhs is not None:
+                raise SNAPError(
+                    "two right-hand sides are set: the operator's function gives b, so set no other"
+                )
+            if operator.form == "rows":
+                return RowProblem(operator.function, rows, columns)
+            return AssembledProblem(
+                operator.function, operator.objects[0], operator.objects[1], rows, columns
+            )
+        if rhs is None:
+            raise SNAPError("no right-hand side is set: call setRHS, setSplitRHS or setRHSFunction")
+        with together(self.comm):
+            for k, mat in enumerate(operator.objects):
+                data.require_assembled(mat, f"mats[{k}]")
+        source: SplitRHS | RowRHS | AssembledRHS
+        if rhs.form == "split":
+            source = SplitRHS(rhs.objects, rhs.function, rows)
+        elif rhs.form == "rows":
+            source = RowRHS(rhs.function, rows)
+        else:
+            source = AssembledRHS(rhs.function, rhs.objects[0], rows)
+        return SplitProblem(operator.objects, operator.function, source, rows, columns)
+
+    def apply_outputs(self, block: np.ndarray) -> np.ndarray | None:
+        """C times a block of local rows, on all ranks; None with no outputs."""
+        if self.outputs is None:
+            return None
+        (outputs,) = self.outputs.objects
+        if isinstance(outputs, PETSc.Vec):
+            return total(self.comm, data.read_vectors(outputs).T @ block)
+        with together(self.comm):
+            data.require_assembled(outputs, "C")
+        return concatenate(self.comm, data.multiply(outputs, block))

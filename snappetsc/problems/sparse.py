@@ -1,0 +1,155 @@
+"""Products of distributed sparse matrices with a basis, formed a block of rows at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..parallel.halo import fetch
+from ..parallel.layout import Layout
+from .tall import product, row_blocks
+
+
+def combine(factors: Sequence[complex] | np.ndarray, matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
+    """The linear combination of some sparse matrices."""
+    terms = [
+        matrix if factor == 1 else factor * matrix for factor, matrix in zip(factors, matrices) if factor != 0
+    ]
+    return sum(terms[1:], terms[0]) if terms else sp.csr_matrix(matrices[0].shape)
+
+
+def row_range(matrix: sp.csr_matrix, rows: slice) -> sp.csr_matrix:
+    """``matrix[rows]``, faster than SciPy's general indexing."""
+    if rows.stop - rows.start == matrix.shape[0]:
+        return matrix
+    pointers = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    shape = (len(pointers) - 1, matrix.shape[1])
+    return sp.csr_matrix((matrix.data[entries], matrix.indices[entries], pointers - pointers[0]), shape=shape)
+
+
+class SparseTerms:
+    """A rank's rows of some sparse matrices, cut into the columns that it owns and the ghost columns."""
+
+    def __init__(self, matrices: Sequence[sp.csr_matrix], columns: Layout) -> None:
+        self.columns = columns
+        self.own = list(matrices)
+        self.ghost: list[sp.csr_matrix] = []
+        self.ghost_columns = np.empty(0, np.int64)
+        if columns.local < columns.size:
+            foreign = [m.indices[(m.indices < columns.start) | (m.indices >= columns.stop)] for m in matrices]
+            self.ghost_columns = np.unique(np.concatenate(foreign))
+            self.own = [matrix[:, columns.start : columns.stop] for matrix in matrices]
+            if len(self.ghost_columns):
+                self.ghost = [matrix[:, self.ghost_columns] for matrix in matrices]
+
+    def whole(self, theta: np.ndarray) -> sp.csr_matrix:
+        """The local rows of the combination, with global column indices."""
+        return self._joined(combine(theta, self.own), combine(theta, self.ghost) if self.ghost else None)
+
+    def pattern(self) -> sp.csr_matrix:
+        """The union of the terms' patterns, with global column indices."""
+
+        def union(terms: list[sp.csr_matrix]) -> sp.csr_matrix:
+            marks = [sp.csr_matrix((np.ones(m.nnz, bool), m.indices, m.indptr), shape=m.shape) for m in terms]
+            return sum(marks[1:], marks[0])
+
+        return self._joined(union(self.own), union(self.ghost) if self.ghost else None)
+
+    def _joined(self, own: sp.csr_matrix, ghost: sp.csr_matrix | None) -> sp.csr_matrix:
+        if self.columns.local == self.columns.size:
+            return own
+        shape = (own.shape[0], self.columns.size)
+        indices = own.indices + np.min_scalar_type(-self.columns.size - 1).type(self.columns.start)
+        result = sp.csr_matrix((own.data, indices, own.indptr), shape=shape)
+        if ghost is not None:
+            result = result + sp.csr_matrix(
+                (ghost.data, self.ghost_columns[ghost.indices], ghost.indptr), shape=shape
+            )
+        return result
+
+    def image(self, mixing: np.ndarray, basis: np.ndarray, rhs: np.ndarray) -> "SparseImage":
+        """[M_1 x_1 ... M_K x_1, M_1 x_2 ..., rhs], with M = ``mixing`` times the terms. Collective."""
+        return SparseImage(self, mixing, basis, fetch(self.columns, basis, self.ghost_columns), rhs)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseImage:
+    """See ``SparseTerms.image``. Only the basis and its ghost rows are held."""
+
+    terms: SparseTerms
+    mixing: np.ndarray
+    basis: np.ndarray
+    ghosts: np.ndarray
+    rhs: np.ndarray
+
+    @property
+    def _split(self) -> int:
+        return len(self.mixing) * self.basis.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rhs), self._split + self.rhs.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.mixing, self.basis, self.rhs, *(term.dtype for term in self.terms.own))
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for rows in row_blocks(*self.shape):
+            own, ghost = (
+                [row_range(term, rows) for term in terms] for terms in (self.terms.own, self.terms.ghost)
+            )
+            yield rows, self._values(own, ghost, self.rhs[rows])
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        values = np.empty((len(rows), self.shape[1]), self.dtype)
+        images = np.zeros((len(self.terms.own), len(rows), self.basis.shape[1]), self.dtype)
+        for terms, basis in ((self.terms.own, self.basis), (self.terms.ghost, self.ghosts)):
+            for image, term in zip(images, terms):
+                for k, row in enumerate(rows):
+                    entries = slice(term.indptr[row], term.indptr[row + 1])
+                    image[k] += term.data[entries] @ basis[term.indices[entries]]
+        values[:, : self._split] = np.einsum("kq,qij->ijk", self.mixing, images).reshape(
+            len(rows), self._split
+        )
+        values[:, self._split :] = self.rhs[rows]
+        return values
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        (theta,) = self.mixing
+        head, tail = vector[: self._split], vector[self._split :]
+        result = np.zeros(self.shape[0], np.result_type(self.dtype, vector))
+        if len(tail):
+            result += self.rhs[:, : len(tail)] @ tail
+        for terms, basis in ((self.terms.own, self.basis), (self.terms.ghost, self.ghosts)):
+            x = product(basis[:, : len(head)], head)
+            for factor, term in zip(theta, terms):
+                result += factor * (term @ x)
+        return result
+
+    def _values(self, own: list[sp.csr_matrix], ghost: list[sp.csr_matrix], rhs: np.ndarray) -> np.ndarray:
+        values = np.empty((len(rhs), self.shape[1]), self.dtype, order="F")
+        values[:, self._split :] = rhs
+        for k, theta in enumerate(self.mixing):
+            part = values[:, k : self._split : len(self.mixing)]
+            _multiply(combine(theta, own), self.basis, part)
+            if any(term.nnz for term in ghost):
+                coupling = combine(theta, ghost)
+                touched = np.flatnonzero(np.diff(coupling.indptr))
+                part[touched] += coupling[touched] @ self.ghosts
+        return values
+
+
+def _multiply(matrix: sp.csr_matrix, basis: np.ndarray, result: np.ndarray) -> None:
+    # A column at a time and in the basis's own type: otherwise SciPy copies the whole basis for each block.
+    if np.iscomplexobj(matrix.data) and not np.iscomplexobj(basis):
+        for values, part in ((matrix.data.real, result.real), (matrix.data.imag, result.imag)):
+            _multiply(
+                sp.csr_matrix((values.copy(), matrix.indices, matrix.indptr), matrix.shape), basis, part
+            )
+        return
+    matrix = matrix.astype(basis.dtype, copy=False)
+    for j in range(basis.shape[1]):
+        result[:, j] = matrix @ basis[:, j]

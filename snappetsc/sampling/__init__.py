@@ -1,0 +1,1 @@
+"""Step 3 of Algorithm 1: the choice of rows. One file a sampler."""

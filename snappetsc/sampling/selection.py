@@ -1,0 +1,130 @@
+"""Runs a sampler at its anchors, and adds the rows that the residual estimate needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..online.cells import Sample
+from ..online.chart import Chart
+from ..problems.split import SplitProblem
+from . import points
+from .priority import priority_sample
+from .request import Request
+from .survey import Survey
+
+ANCHOR_TYPES = ("spread", "median", "nearest", "union")
+
+# Anchors between the snapshots, and all probes. A probe costs an evaluation of the whole problem, unless
+# the problem is split; then the checks at the probes find what few anchors miss.
+_ANCHORS, _PROBES = 8, 16
+_SPLIT_ANCHORS, _SPLIT_PROBES = 4, 192
+_UNION_ANCHORS = 5
+
+_FEWEST_CHECK_ROWS = 48
+_CHECK_UNIFORM_SHARE = 0.5
+# The interval of an estimate: at least this factor, and this margin over the worst miss at the probes.
+_LEAST_SPREAD, _SPREAD_MARGIN = 3.0, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rows for the parameters near ``centre``."""
+
+    centre: np.ndarray
+    sample: Sample
+    #: The weight of each row in the residual estimate, or None if there is no estimate.
+    gauge: np.ndarray | None = None
+    spread: float = 1.0
+
+
+class Selector:
+    """Chooses rows for one basis. All methods are collective."""
+
+    def __init__(
+        self, survey: Survey, chart: Chart, snapshots: np.ndarray, count: int, seed: int, with_rhs: bool
+    ) -> None:
+        self._survey, self._chart = survey, chart
+        self._snapshots = points.distinct(snapshots)
+        self._arguments = (count, seed, with_rhs)
+        self.median = points.median(chart, self._snapshots)
+        middles = points.gaps(chart, self._snapshots)
+        self._others = points.spread_out(
+            chart, middles, self.median, _SPLIT_ANCHORS if survey.cheap else _ANCHORS
+        )
+        count = _PROBES if not survey.cheap else _SPLIT_PROBES if survey.size <= 64 else _SPLIT_PROBES // 4
+        extra = [
+            middles,
+            points.gaps(chart, self._snapshots, (0.2, 0.8)),
+            points.scattered(chart, self._snapshots, count, 0, 0),
+        ]
+        if not survey.cheap and len(middles) >= _ANCHORS // 2:
+            count = min(count, 2 * len(middles))
+        probes = points.spread_out(chart, np.concatenate(extra), self.median, count - len(self._others))
+        self._others = self._defined(self._others)
+        self._probes = np.concatenate([self._others, self._defined(probes)])
+
+    def _defined(self, ps: np.ndarray) -> np.ndarray:
+        """Without the points, which the user never asked for, where a coefficient has a pole."""
+        problem = self._survey.problem
+        return problem.defined(ps) if isinstance(problem, SplitProblem) else ps
+
+    def _near(self, p: np.ndarray) -> Request:
+        """A request at one snapshot, with the closest probes."""
+        places = self._chart.coordinates(self._probes) - self._chart.coordinates(np.array([p]))
+        closest = self._probes[np.argsort(np.linalg.norm(places, axis=1), kind="stable")]
+        near = closest[: max(2, len(closest) // len(self._snapshots))]
+        return Request(self._survey, p, near[[0, -1]] if len(near) > 2 else near, near, *self._arguments)
+
+    def select(
+        self, sampler: Callable[[Request], Sample], anchor_type: str, estimate: str
+    ) -> list[Selection]:
+        """``estimate`` is "never", "always", or "oversampled" to leave an interpolating sample as it is."""
+        if anchor_type == "nearest":
+            requests = map(self._near, self._snapshots)
+            return [self._finish(request, sampler(request), estimate) for request in requests]
+        others = self._others[:0] if anchor_type == "median" else self._others
+        request = Request(
+            self._survey, self.median, others, self._probes if len(others) else others, *self._arguments
+        )
+        if anchor_type != "union":
+            sample = sampler(request)
+        else:
+            anchors = points.spread_out(self._chart, self._snapshots, self.median, _UNION_ANCHORS - 1)
+            anchors = points.distinct(np.concatenate([np.array([self.median]), anchors]))
+            sample = _union([sampler(self._near(p)) for p in anchors])
+        request.probes = self._probes
+        return [self._finish(request, sample, estimate)]
+
+    def _finish(self, request: Request, sample: Sample, estimate: str) -> Selection:
+        """Add check rows, which the fit never sees.
+
+        The squared residual is the sum over the fitted rows, which is known, plus the sum over all others,
+        of which a weighted sample of those others gives an unbiased estimate.
+        """
+        if estimate == "never" or (
+            estimate == "oversampled" and len(sample.rows) <= request.width() < request.size
+        ):
+            return Selection(request.parameter, sample)
+        scores = request.scores_without(sample.rows, _CHECK_UNIFORM_SHARE)
+        count = max(_FEWEST_CHECK_ROWS, request.basis_size)
+        rows, weights = priority_sample(
+            request.comm, request.first_row, scores, count, request.seed, stream=1
+        )
+        every = np.concatenate([sample.rows, rows])
+        gauge = Sample.sorted(every, np.concatenate([np.ones(len(sample.rows)), weights])).weights
+        sample = Sample.sorted(every, np.concatenate([sample.weights, np.zeros(len(rows))]))
+        evaluate = self._survey.problem.restrict(sample.rows, self._survey.basis, request.parameter)
+        miss = self._survey.compare(sample, evaluate, request.probes, gauge)[1].max(initial=1.0)
+        return Selection(
+            request.parameter, sample, gauge, max(_LEAST_SPREAD, _SPREAD_MARGIN * min(miss, 1e100))
+        )
+
+
+def _union(samples: list[Sample]) -> Sample:
+    """All the rows. Weighted samples are averaged, so that their sums of squares stay unbiased."""
+    rows, places = np.unique(np.concatenate([sample.rows for sample in samples]), return_inverse=True)
+    weights = np.concatenate([sample.weights for sample in samples])
+    if (weights == 1).all():
+        return Sample.unweighted(rows)
+    return Sample(rows, np.sqrt(np.bincount(places, weights**2) / len(samples)))

@@ -1,0 +1,124 @@
+"""Looks at a problem at several parameters, to score its rows and to check a choice of them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..online.cells import Sample
+from ..online.lstsq import solve_stacked
+from ..online.sampled import stacked_residuals
+from ..parallel.collectives import concatenate
+from ..parallel.tsqr import tsqr
+from ..problems.protocol import Problem, Restriction
+from ..problems.tall import scaled
+from .anchor import Anchor, whitening
+
+# Residuals below this many units of rounding say nothing about a choice of rows.
+_ROUNDING = 200 * float(np.finfo(np.float64).eps)
+_STACK_ENTRIES = 1 << 22
+
+
+def _key(p: Any) -> bytes:
+    return np.asarray(p, np.complex128).tobytes()
+
+
+class Survey:
+    """All methods are collective. One anchor is held at a time; of the others only R factors are kept."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: np.ndarray,
+        scale: np.ndarray | None,
+        small: Callable[[Any], np.ndarray] | None,
+    ) -> None:
+        """``small``, if known, gives a small matrix with the R factor of the scaled [A(p) X, b(p)]."""
+        self.problem, self.basis, self.scale = problem, basis, scale
+        self.size = basis.shape[1]
+        self._small = small
+        self._factors: dict[bytes, np.ndarray] = {}
+        self._last: Anchor | None = None
+
+    @property
+    def cheap(self) -> bool:
+        """Whether a check at one more parameter is free of n."""
+        return self._small is not None
+
+    def anchor(self, p: Any) -> Anchor:
+        if self._last is None or _key(self._last.parameter) != _key(p):
+            self._last = None
+            matrix = scaled(self.problem.image(p, self.basis), self.scale)
+            self._last = Anchor(p, matrix, self.problem.rows, self.size)
+        return self._last
+
+    def factor(self, p: Any) -> np.ndarray:
+        """The square R factor of the scaled [A(p) X, b(p)]."""
+        if (key := _key(p)) not in self._factors:
+            if self._small is not None:
+                factor = np.asarray(np.linalg.qr(self._small(p), mode="r"))
+                self._factors[key] = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
+            else:
+                matrix = self.anchor(p).matrix
+                blocks = (block for _, block in matrix.blocks())
+                self._factors[key] = tsqr(self.problem.rows.comm, blocks, matrix.shape[1], matrix.dtype)
+        return self._factors[key]
+
+    def _best(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a stack of R factors: the best coefficients, their residuals, and the level of rounding."""
+        best = solve_stacked(factors[:, :, : self.size], factors[:, :, self.size :]).coefficients
+        ones = [np.ones(factors.shape[1])]
+        magnitudes = np.abs(factors)
+        return (
+            best,
+            stacked_residuals(factors, best, ones)[0],
+            _ROUNDING * stacked_residuals(magnitudes, -np.abs(best), ones)[0],
+        )
+
+    def scores(self, p: Any, with_residual: bool) -> np.ndarray:
+        """For each local row, its share of the range of A(p) X plus its share of the best residual."""
+        factor = self.factor(p)
+        result = np.zeros(self.problem.rows.local)
+        if not np.isfinite(factor).all():
+            return result
+        directions = whitening(factor[:, : self.size])
+        directions = (
+            np.pad(directions, ((0, len(factor) - self.size), (0, 0))) / max(1, directions.shape[1]) ** 0.5
+        )
+        best, residual, rounding = self._best(factor[np.newaxis])
+        if with_residual and residual[0] > rounding[0]:
+            misfit = np.vstack([best[0], -np.eye(best.shape[2])])
+            misfit = misfit / np.abs(factor[:, self.size :]).max(axis=0).clip(1e-300)
+            directions = np.hstack([directions, misfit / np.linalg.norm(factor @ misfit)])
+        for rows, block in self.anchor(p).matrix.blocks():
+            parts = np.ascontiguousarray(block @ directions).view(np.float64)
+            result[rows] = np.einsum("ij,ij->i", parts, parts)
+        return result
+
+    def row_scales(self, rows: np.ndarray) -> np.ndarray:
+        """The scales of some global rows, on all ranks."""
+        if self.scale is None:
+            return np.ones(len(rows))
+        return concatenate(self.problem.rows.comm, self.scale[self.problem.rows.owned(rows)])
+
+    def compare(
+        self, sample: Sample, evaluate: Restriction, ps: np.ndarray, gauge: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At each parameter, the sampled solution's residual over the best in the basis, and the factor by
+        which the estimate with the row weights ``gauge`` misses it. Both are 1 at the level of rounding."""
+        scales = self.row_scales(sample.rows)
+        excess, miss = np.ones((2, len(ps)))
+        step = 1 + _STACK_ENTRIES // ((len(scales) + 1) * (self.size + 1))
+        for part in (slice(start, start + step) for start in range(0, len(ps), step)):
+            factors = np.array([self.factor(p) for p in ps[part]])
+            with np.errstate(all="ignore"):
+                stack = evaluate(ps[part]) * scales[:, np.newaxis]
+                weighted = stack * sample.weights[:, np.newaxis]
+                fit = solve_stacked(weighted[:, :, : self.size], weighted[:, :, self.size :]).coefficients
+                _, best, rounding = self._best(factors)
+                true = np.maximum(stacked_residuals(factors, fit, [np.ones(factors.shape[1])])[0], rounding)
+                excess[part] = true / np.maximum(best, rounding)
+                if gauge is not None:
+                    ratio = np.maximum(stacked_residuals(stack, fit, [gauge])[0], rounding) / true
+                    miss[part] = np.maximum(ratio, 1 / ratio)
+        return np.nan_to_num(excess, nan=1.0), np.nan_to_num(miss, nan=1.0)

@@ -1,0 +1,437 @@
+"""The SNAP object: its life cycle, and the checks on what users pass. The numerics live elsewhere."""
+
+import weakref
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from . import reporting, solutions
+from .configuration import Configuration
+from .errors import NotConvergedError, SNAPError
+from .events import logged
+from .interrupts import deferred_interrupt
+from .offline.basis import singular_values
+from .offline.greedy import Training
+from .online.parameters import as_parameter, as_parameters, describe
+from .online.reasons import Reason
+from .online.reduced import ReducedModel, SplitModel
+from .online.results import Sweep
+from .parallel.collectives import anywhere, largest, together
+from .plan import GivenSnapshot, Plan
+from .problems import petsc_data
+from .problems.definition import Definition
+from .runtime import PETSc, SLEPc
+from .sweeping import Sweeper
+from .workspace import Report, Workspace
+
+
+class SNAP(Configuration):
+    """Solves A(p) x = b(p) for many p by SubApSnap (Jones and Nakatsukasa).
+
+    Methods are collective unless they only get or set a setting. An error is raised on all ranks, and
+    leaves the object usable. Set-up happens on first use, and again for whatever has changed since.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._inputs: Definition | None = None
+        self._plan = Plan()
+        self._workspace: Workspace | None = None
+        self._outputs_watch: petsc_data.Watch | None = None
+        self._last: Sweep | Training | None = None
+        self._busy = False
+
+    # Life cycle
+
+    def create(self, comm: Any = None) -> "SNAP":
+        """On a PETSc or mpi4py communicator, by default PETSc.COMM_WORLD. It must outlive the object."""
+        if self._mpi is not None:
+            self.destroy()
+        self._mpi = PETSc.Comm(PETSc.COMM_WORLD if comm is None else comm).tompi4py()
+        self._inputs = Definition(self._mpi)
+        return self
+
+    def reset(self) -> None:
+        """Drop the operator, right-hand side, outputs and snapshots. Settings and parameters stay."""
+        self._discard()
+        if self._inputs is not None:
+            self._inputs.clear()
+        if self._solver is not None:
+            self._solver.restore()
+        self._plan.given.clear()
+        self._outputs_watch = None
+
+    def destroy(self) -> "SNAP":
+        self.reset()
+        if self._solver is not None:
+            self._solver.destroy()
+        SNAP.__init__(self)
+        return self
+
+    def __enter__(self) -> "SNAP":
+        return self if self._mpi is not None else self.create()
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+    @property
+    def _definition(self) -> Definition:
+        assert self._comm is not None and self._inputs is not None
+        return self._inputs
+
+    def _discard(self) -> None:
+        workspace, self._workspace, self._last, self._dirty = self._workspace, None, None, True
+        if workspace is not None:
+            workspace.destroy()
+
+    # The problem
+
+    def setSplitOperator(
+        self, mats: Sequence[PETSc.Mat], theta: Callable[..., Any], vectorized: bool = False
+    ) -> None:
+        """A(p) = sum of ``theta(p)[k] * mats[k]``.
+
+        If ``vectorized``, ``theta`` takes an array of parameters and returns one array or scalar a term.
+        """
+        self._definition.set_split_operator(mats, theta, vectorized)
+        self._discard()
+
+    def setRHS(self, b: PETSc.Vec | PETSc.Mat) -> None:
+        """A constant right-hand side: a Vec, or a dense Mat for several, which share one basis."""
+        self._definition.set_split_rhs([b], None, False)
+        self._discard()
+
+    def setSplitRHS(self, vecs: Sequence[Any], theta: Callable[..., Any], vectorized: bool = False) -> None:
+        """b(p) = sum of ``theta(p)[k] * vecs[k]``, with Vecs or dense Mats."""
+        if theta is None:
+            raise TypeError("theta must be callable, not None: for a constant right-hand side call setRHS")
+        self._definition.set_split_rhs(vecs, theta, vectorized)
+        self._discard()
+
+    def setRHSFunction(self, rhs: Callable[..., Any]) -> None:
+        """For a split operator: ``rhs(snap, p, idx)`` returns b(p)[idx], for rows that this rank owns."""
+        self._definition.set_rhs_function(rhs, weakref.ref(self))
+        self._discard()
+
+    def setFunction(
+        self, assemble: Callable[..., Any], A: PETSc.Mat | None, b: PETSc.Vec | PETSc.Mat
+    ) -> None:
+        """``assemble(snap, p, A, b)`` fills the whole system on all ranks; the final assembly is done for it.
+
+        With A None it fills only b, for a split operator.
+        """
+        self._definition.set_function(assemble, A, b, weakref.ref(self))
+        self._discard()
+
+    def setRowFunction(self, rows: Callable[..., Any], size: Any) -> None:
+        """``rows(snap, p, idx)`` returns ``(A(p)[idx, :], b(p)[idx])`` for global rows that this rank owns.
+
+        The rows may be dense or SciPy sparse. The function must not communicate. ``size`` is N, (n, N), or
+        ((m, M), (n, N)) for a rectangular operator.
+        """
+        self._definition.set_row_function(rows, size, weakref.ref(self))
+        self._discard()
+
+    def setOutputs(self, C: PETSc.Mat | PETSc.Vec | None) -> None:
+        """Have sweeps return C x, with no conjugation. C is a q x n Mat or a Vec; None removes it."""
+        self._definition.set_outputs(C)
+        self._outputs_watch, self._dirty = None, True
+
+    # Snapshots
+
+    def _agreed(self, convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
+        """Checked parameters that are the same on all ranks."""
+        comm = self._comm
+        if comm.size == 1:
+            return convert()
+        with together(comm):
+            ps = convert()
+        digest = zlib.crc32(ps.reshape(-1).view(np.uint8).data, len(ps))
+        if largest(comm, [digest, -digest]).sum() != 0:
+            raise ValueError(f"{name} must be the same on all ranks, but differs: broadcast it, or seed it")
+        return ps
+
+    def _parameter_set(self, ps: Any) -> np.ndarray | None:
+        if ps is None:
+            return None
+        checked = self._agreed(lambda: as_parameters(ps, "ps"), "ps")
+        if len(checked) == 0:
+            raise ValueError("ps must hold at least one parameter")
+        return checked
+
+    def setSnapshotParameters(self, ps: Any) -> None:
+        """Solve in full at these parameters, one a row. With training, they are where it starts."""
+        self._plan.fixed = self._parameter_set(ps)
+        self._dirty = True
+
+    def setTrainingParameters(self, ps: Any) -> None:
+        """Let a greedy search choose snapshots, until the tolerance holds at and between these parameters."""
+        self._plan.training = self._parameter_set(ps)
+        self._dirty = True
+
+    def addSnapshot(self, p: Any, x: PETSc.Vec | PETSc.Mat) -> None:
+        """Take a copy of a solution at p (a dense Mat for several) into the basis."""
+        given = self._plan.given
+        ps = self._agreed(lambda: as_parameter(p, np.shape(given[0].parameter) if given else None), "p")
+        with together(self._comm):
+            petsc_data.require_vectors(x, "x", self._comm)
+            values = petsc_data.read_vectors(x)
+            if not np.isfinite(values).all():
+                raise ValueError(f"the snapshot at p = {describe(ps[0])} holds NaN or infinity")
+        layout = petsc_data.row_layout(x, self._comm)
+        operator = self._definition.operator
+        if operator is not None and operator.columns is not None:
+            operator.columns.require(layout, "x", "the operator's rows")
+        given.append(GivenSnapshot(ps[0], values, layout))
+        self._dirty = True
+
+    # Set-up
+
+    def setUp(self) -> None:
+        """Do the part of the offline phase that is out of date. After an error it resumes."""
+        self._ready()
+
+    def _ready(self) -> tuple[Workspace, Sweeper]:
+        if self._busy:
+            raise SNAPError("the model is being built: a monitor or callback cannot use it yet")
+        workspace, outputs = self._workspace, self._outputs_watch
+        if workspace is not None:
+            touched = workspace.watch.touched() or (outputs is not None and outputs.touched())
+            if touched if self._comm.size == 1 else anywhere(self._comm, touched):
+                self._notice_changes(workspace)
+            elif not self._dirty and workspace.sweeper is not None:
+                return workspace, workspace.sweeper
+        with logged("SNAPSetUp"):
+            return self._set_up()
+
+    def _notice_changes(self, workspace: Workspace) -> None:
+        if workspace.watch.changed():
+            self._discard()
+        elif self._outputs_watch is not None and self._outputs_watch.changed():
+            self._outputs_watch = None
+            workspace.forget_model()
+
+    def _set_up(self) -> tuple[Workspace, Sweeper]:
+        if self._workspace is not None and not self._workspace.serves(self._plan):
+            self._discard()
+        if self._workspace is None:
+            self._outputs_watch = None
+            self._workspace = Workspace(self._definition, self._plan, self._defaults)
+        workspace, trained = self._workspace, self._workspace.training
+        self._dirty = True
+        with self._reporting(workspace) as report:
+            fresh = workspace.set_up(self._plan, self._settings, report)
+        if self._outputs_watch is None and self._definition.outputs is not None:
+            self._outputs_watch = petsc_data.Watch(self._definition.outputs.objects, self._comm)
+        self._dirty = False
+        if fresh and self._settings.view is not None:
+            self._view_to(self._settings.view)
+        if (training := workspace.training) is not None and training is not trained:
+            self._last = training
+            verb = "converged" if training.reason > 0 else "did not converge"
+            text = f"{verb} due to {training.reason.name} with {workspace.library.count} snapshots"
+            self._conclude(
+                "training", training.reason < 0, lambda: f"{text}, residual {training.residual:.2e}"
+            )
+        assert workspace.sweeper is not None
+        return workspace, workspace.sweeper
+
+    @contextmanager
+    def _reporting(self, workspace: Workspace) -> Iterator[Report]:
+        """What happens after each snapshot: monitors, the progress bar, and a look for Ctrl-C."""
+        settings = self._settings
+        bar = reporting.ProgressBar(self._comm.rank == 0 and settings.progress and not settings.monitor)
+
+        def report(p: Any, residual: float, done: float) -> None:
+            count, size = workspace.library.count, workspace.library.size
+            if settings.monitor:
+                self._print(f"{count:3d} SNAP residual {residual:.6e}, basis size {size}, p = {describe(p)}")
+            bar.update(done, f"{count} snapshots, residual {residual:.1e}")
+            if self._monitors:
+                with together(self._comm, collective=True):
+                    for monitor in self._monitors:
+                        monitor(self, count, residual)
+            check_interrupt()
+
+        self._busy = True
+        try:
+            with deferred_interrupt(self._comm) as check_interrupt:
+                yield report
+        finally:
+            self._busy = False
+            bar.close()
+
+    def _print(self, text: str) -> None:
+        PETSc.Sys.Print(text, comm=self.getComm())
+
+    def _conclude(self, what: str, failed: bool, text: Callable[[], str]) -> None:
+        name = f"{self._prefix} SNAP {what}".strip()
+        if self._settings.converged_reason:
+            self._print(f"{name} {text()}")
+        if failed and self._settings.error_if_not_converged:
+            raise NotConvergedError(f"{name} {text()}")
+
+    # Solving
+
+    def _sweep(self, workspace: Workspace, ps: np.ndarray, keep: bool) -> tuple[Sweep, np.ndarray | None]:
+        assert workspace.sweeper is not None
+        result = workspace.sweeper.sweep(ps, keep)
+        fallback = self._settings.fallback
+        if fallback == "none" or (result.reasons > 0).all():
+            return result, None
+        if fallback == "enrich" and workspace.library.count < self._settings.max_snapshots:
+            with self._reporting(workspace) as report:
+                workspace.enrich(ps[result.reasons < 0], self._plan, self._settings, report)
+            result = workspace.sweeper.sweep(ps, keep)
+        return workspace.sweeper.solve_failed(result)
+
+    def _finish(self, what: str, result: Sweep) -> None:
+        # Not the coefficients, which may be large: the getters need only residuals and reasons.
+        self._last = Sweep(
+            result.parameters[:0], None, None, result.residuals, result.residual_type, result.reasons
+        )
+        if self._settings.converged_reason or self._settings.error_if_not_converged:
+            failed = np.flatnonzero(result.reasons < 0)
+            where = (
+                f"; the first to fail is p = {describe(result.parameters[failed[0]])}" if len(failed) else ""
+            )
+            self._conclude(what, len(failed) > 0, lambda: reporting.summary(result) + where)
+
+    def sweep(self, ps: Any, coefficients: bool = True) -> Sweep:
+        """Solve at each parameter, one a row. The result is the same on all ranks.
+
+        With ``coefficients`` false they are not stored, which saves memory if only outputs are wanted.
+        """
+        shape = self._plan.shape()
+        checked = self._agreed(lambda: as_parameters(ps, "ps", shape), "ps")
+        workspace, _ = self._ready()
+        with logged("SNAPSweep"):
+            result, _ = self._sweep(workspace, checked, coefficients)
+        self._finish("sweep", result)
+        return result
+
+    def solve(self, p: Any, x: PETSc.Vec | PETSc.Mat, xi: PETSc.Vec | PETSc.Mat | None = None) -> None:
+        """Put the solution at p into x: a Vec, or a dense Mat for several right-hand sides.
+
+        On a real build, ``xi`` takes the imaginary part of a complex solution.
+        """
+        shape = self._plan.shape()
+        checked = self._agreed(lambda: as_parameter(p, shape), "p")
+        workspace, sweeper = self._ready()
+        with logged("SNAPSolve"):
+            solutions.require_targets(sweeper.basis.layout, sweeper.model.rhs_shape, x, xi)
+            result, full = self._sweep(workspace, checked, True)
+            assert workspace.sweeper is not None and result.coefficients is not None
+            if full is None:
+                solutions.expand(workspace.sweeper.basis, result.coefficients[0], x, xi)
+            else:
+                solutions.write(self._comm, full, x, xi)
+        self._finish("solve", result)
+
+    def expand(self, c: Any, x: PETSc.Vec | PETSc.Mat, xi: PETSc.Vec | PETSc.Mat | None = None) -> None:
+        """Form x = X c from one point's coefficients. ``xi`` is as in `solve`."""
+        basis = self._ready()[1].basis
+        coefficients = self._agreed(lambda: solutions.checked_coefficients(c, sum(basis.sizes)), "c")
+        solutions.require_targets(basis.layout, coefficients.shape[1:], x, xi)
+        solutions.expand(basis, coefficients, x, xi)
+
+    # Results
+
+    def getConvergedReason(self) -> Reason:
+        """That of the last solve, of the last sweep's worst point, or of the training if that came last."""
+        if isinstance(self._last, Training):
+            return self._last.reason
+        if self._last is None or len(self._last.reasons) == 0:
+            return Reason.ITERATING
+        return Reason(self._last.reasons.min())
+
+    def getResidualNorm(self) -> float:
+        """The relative residual of the last solve, or the worst of the last sweep or training; else NaN."""
+        if isinstance(self._last, Training):
+            return self._last.residual
+        return (
+            np.nan
+            if self._last is None or len(self._last.reasons) == 0
+            else float(self._last.residuals.max())
+        )
+
+    def getTraining(self) -> Training | None:
+        """The reason and history of the finished training, if there was one. Not collective."""
+        return None if self._workspace is None else self._workspace.training
+
+    def getSolveCount(self) -> int:
+        """The number of full solves for the present operator, fallbacks included. Not collective."""
+        return 0 if self._workspace is None else self._workspace.library.solves
+
+    def getSolveTime(self) -> float:
+        """The seconds that those solves took on this rank, with their assembly. Not collective."""
+        return 0.0 if self._workspace is None else self._workspace.library.seconds
+
+    def getSnapshotParameters(self) -> np.ndarray:
+        """The parameters of the snapshots taken so far. Not collective."""
+        return np.empty(0) if self._workspace is None else self._workspace.library.parameters
+
+    def getBasisSize(self) -> int:
+        """r, as of the last set-up; during set-up, the vectors found so far. Not collective."""
+        workspace = self._workspace
+        if workspace is None:
+            return 0
+        return workspace.library.size if workspace.sweeper is None else workspace.sweeper.model.size
+
+    def getBV(self) -> SLEPc.BV:
+        """The basis X. Do not change it."""
+        return self._ready()[1].basis.bv()
+
+    def getSampledRows(self, p: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted global rows that are evaluated online, and their weights in the fit.
+
+        Rows of weight 0 only serve the residual estimate; ``apsnap`` has none to list. Where the rows depend
+        on the parameter, these are the ones for p, or with no p all of them, each with its largest weight.
+        """
+        model = self._ready()[1].model
+        return model.sampled_rows(None if p is None else as_parameter(p, model.shape))
+
+    def getSingularValues(self) -> np.ndarray:
+        """Those of the matrix of snapshots, largest first."""
+        return singular_values(self._ready()[1].library.regions)
+
+    def getReducedModel(self) -> ReducedModel:
+        """The online model of a split form, which sweeps without PETSc or MPI."""
+        model = self._ready()[1].model
+        if not isinstance(model, SplitModel):
+            raise SNAPError(
+                "only a split operator with a constant or split right-hand side has a reduced model"
+            )
+        return ReducedModel(model)
+
+    def view(self, viewer: PETSc.Viewer | None = None) -> None:
+        """Describe the object and its KSP on an ASCII viewer, by default standard output."""
+        comm = self.getComm()
+        viewer = PETSc.Viewer.STDOUT(comm) if viewer is None else viewer
+        prefix = f"({self._prefix}) " if self._prefix else ""
+        viewer.printfASCII(f"SNAP Object: {prefix}{comm.size} MPI process{'es' if comm.size > 1 else ''}\n")
+        viewer.pushASCIITab()
+        try:
+            for line in reporting.view_lines(self._settings, self._definition, self._workspace):
+                viewer.printfASCII(line + "\n")
+            if self.getSolveCount():
+                self._defaults.ksp.view(viewer)
+        finally:
+            viewer.popASCIITab()
+        viewer.flush()
+
+    def _view_to(self, path: str) -> None:
+        if not path:
+            self.view()
+            return
+        with together(self._comm):  # PETSc would open it on the first rank only, and fail only there
+            if self._comm.rank == 0:
+                open(path, "w").close()
+        viewer = PETSc.Viewer().createASCII(path, comm=self.getComm())
+        try:
+            self.view(viewer)
+        finally:
+            viewer.destroy()

@@ -1,0 +1,150 @@
+"""A sweep under MPI: divide the points, check the doubtful ones, and solve the failed ones in full."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .errors import SnapshotError
+from .offline.basis import Basis
+from .offline.library import Library
+from .online.model import Model
+from .online.reasons import Reason
+from .online.reduced import SplitModel
+from .online.results import POINT_FIELDS, Sweep, judge
+from .parallel.collectives import Comm, anywhere, fill_shares, share, together
+from .problems.residuals import true_residuals
+
+# Fewer points than this are cheaper to solve on every rank than to gather.
+_FEWEST_TO_SHARE = 128
+# A point is marked converged on an estimate only if its interval stays within this factor of the tolerance.
+_TRUSTED_FACTOR = 10.0
+
+
+def _shared(comm: Comm, model: SplitModel, ps: np.ndarray, keep: bool) -> Sweep:
+    if comm.size == 1:
+        return model.solve(ps, keep)
+    mine = share(len(ps), comm) if len(ps) >= _FEWEST_TO_SHARE else slice(None)
+    with together(comm):
+        part = model.solve(ps[mine], keep)
+    if len(ps) < _FEWEST_TO_SHARE:
+        return part
+    arrays = {name: values for name in POINT_FIELDS if (values := getattr(part, name)) is not None}
+    is_complex = anywhere(comm, any(map(np.iscomplexobj, arrays.values())))
+    for name, values in arrays.items():
+        dtype = np.complex128 if is_complex and name in ("coefficients", "outputs") else values.dtype
+        arrays[name] = np.empty((len(ps), *values.shape[1:]), dtype)
+        arrays[name][mine] = values
+        fill_shares(comm, arrays[name])
+    return replace(part, parameters=ps, **arrays)
+
+
+@dataclass(eq=False)
+class Sweeper:
+    """A model with the means to look at the whole problem. Methods are collective."""
+
+    model: Model[Any]
+    basis: Basis
+    library: Library
+    apply_outputs: Callable[[np.ndarray], np.ndarray | None]
+    #: Whether the user asked for true residuals, whatever they cost.
+    exact: bool
+
+    @property
+    def _rectangular(self) -> bool:
+        return self.library.problem.rows.size > self.library.problem.columns.size
+
+    @property
+    def residual_type(self) -> str:
+        return "exact" if self.exact else self.model.residual_type
+
+    def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
+        """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
+        model = self.model
+        optimality = self._rectangular and (self.exact or model.rtol is not None)
+        final = model.residual_type == "exact" and not optimality
+        if isinstance(model, SplitModel):
+            result = _shared(self.basis.layout.comm, model, ps, keep or not final)
+        else:
+            result = model.solve(ps, True)
+        if final:
+            return result
+        result = self._completed(result, optimality)
+        for index in np.flatnonzero(
+            np.ones(len(ps), bool) if self.exact or optimality else self._doubtful(result)
+        ):
+            assert result.coefficients is not None
+            coefficients = result.coefficients[index].reshape(model.size, (model.rhs_shape or (1,))[0])
+            if result.reasons[index] != Reason.DIVERGED_NAN:
+                singular = np.array([result.reasons[index] == Reason.DIVERGED_SINGULAR])
+                quality = self._record(result, index, self.basis.expand(coefficients))
+                result.reasons[index] = judge(
+                    coefficients[np.newaxis], np.array([quality]), singular, "exact", model.rtol
+                )[0]
+        return result if keep else replace(result, coefficients=None)
+
+    def _completed(self, result: Sweep, optimality: bool) -> Sweep:
+        """With room for all that a check in full gives."""
+        unknown = np.full(len(result.reasons), np.nan)
+        scaled = result.scaled_residuals
+        if scaled is None and self.library.scale is not None:
+            scaled = unknown.copy()
+        return replace(
+            result,
+            residual_type=self.residual_type,
+            scaled_residuals=scaled,
+            optimality=unknown if optimality else None,
+        )
+
+    def _doubtful(self, result: Sweep) -> np.ndarray:
+        """The points whose verdict must not rest on sampled rows."""
+        doubtful = result.reasons == Reason.DIVERGED_SAMPLE  # b may really be zero
+        if self.model.rtol is not None and result.intervals is not None:
+            # Outside the range of the snapshots, the rows that matter may be ones that no anchor showed.
+            unsure = ~self.model.chart.contains(result.parameters) | (
+                result.intervals[:, 1] > _TRUSTED_FACTOR * self.model.rtol
+            )
+            doubtful |= unsure & (result.reasons > 0)
+        return doubtful
+
+    def _record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
+        """Enter the true residuals of a solution, and return what the tolerance must cover."""
+        p = result.parameters[index]
+        residuals = true_residuals(self.library.problem, p, solution, self.library.scale)
+        result.residuals[index] = residuals[0]
+        if result.intervals is not None:
+            result.intervals[index] = residuals[0]
+        if result.scaled_residuals is not None:
+            result.scaled_residuals[index] = residuals[-1]
+        if result.optimality is None:
+            return float(np.max(residuals))
+        result.optimality[index] = self.library.solver.optimality(p, solution)
+        return float(result.optimality[index])
+
+    def solve_failed(self, result: Sweep) -> tuple[Sweep, np.ndarray | None]:
+        """Solve in full at each failed point, from its reduced solution. Also returns the last solution."""
+        solution = None
+        for index in np.flatnonzero(result.reasons < 0):
+            ps = result.parameters[index : index + 1]
+            kept = result.coefficients
+            coefficients = self.sweep(ps, True).coefficients if kept is None else kept[index : index + 1]
+            assert coefficients is not None
+            guess = self.basis.expand(
+                coefficients.reshape(self.model.size, (self.model.rhs_shape or (1,))[0])
+            )
+            try:
+                solution = self.library.solve(ps[0], guess).values
+            except SnapshotError:
+                result.reasons[index] = Reason.DIVERGED_FULL_SOLVE
+                continue
+            met = self._record(result, index, solution) <= (self.model.rtol or np.inf)
+            result.reasons[index] = Reason.CONVERGED_FULL_SOLVE if met else Reason.DIVERGED_RTOL
+            if kept is not None:
+                kept[index] = np.nan  # no coefficients give this solution
+            if result.outputs is not None and (outputs := self.apply_outputs(solution)) is not None:
+                if not np.can_cast(outputs.dtype, result.outputs.dtype):
+                    result = replace(result, outputs=result.outputs.astype(outputs.dtype))
+                assert result.outputs is not None
+                result.outputs[index] = outputs.reshape(result.outputs.shape[1:])
+        return result, solution

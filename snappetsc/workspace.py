@@ -1,0 +1,194 @@
+"""Algorithm 1 from end to end, doing only the steps that are out of date."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .errors import SnapshotError
+from .events import logged
+from .offline.basis import Basis
+from .offline.greedy import Greedy, Training, TrainingStep
+from .offline.ksp_defaults import Defaults
+from .offline.library import Library
+from .offline.reduction import build_model
+from .online.chart import Chart
+from .online.reasons import Reason
+from .online.results import Sweep
+from .options import TRAINING_RTOL, Settings
+from .plan import Plan
+from .problems.definition import Definition
+from .problems.petsc_data import Watch
+from .sampling.points import distinct, median
+from .sweeping import Sweeper
+
+#: Called after each snapshot with its parameter, a residual, and how much of the work is done (0 to 1).
+Report = Callable[[Any, float, float], None]
+
+# Training aims this far below the tolerance, since sampled rows do a little worse than all rows.
+_MARGIN = 2.5
+_MOST_ROUNDS = 6
+# The settings that the choice of rows and the gathered model do not depend on.
+_ONLINE = ("rtol", "max_snapshots", "max_basis_size", "fallback", "kernel", "error_if_not_converged")
+_REPORTING = ("view", "monitor", "progress", "converged_reason")
+
+
+def _key(p: Any) -> bytes:
+    return np.asarray(p, np.complex128).tobytes()
+
+
+def _worst(result: Sweep) -> float:
+    """The largest of the measures that the tolerance covers."""
+    measures = (
+        [result.residuals, result.scaled_residuals] if result.optimality is None else [result.optimality]
+    )
+    return max(float(np.fmax.reduce(each, initial=0.0)) for each in measures if each is not None)
+
+
+class Workspace:
+    """All that has been computed for one operator and right-hand side. Methods are collective."""
+
+    def __init__(self, definition: Definition, plan: Plan, defaults: Defaults) -> None:
+        self._definition = definition
+        problem = definition.problem()
+        named = plan.parameters()
+        self.watch = Watch(definition.watched(), definition.comm)
+        self.library = Library(problem, defaults, median(Chart.fit(named), named))
+        self.library.before_change = self.forget_model
+        self.sweeper: Sweeper | None = None
+        self.training: Training | None = None
+        self.history: list[TrainingStep] = []
+        #: The fixed parameters that have been solved, and how many given snapshots have been added.
+        self.solved: set[bytes] = set()
+        self.added = 0
+        self.shape = named.shape[1:]
+        self._built_for: Any = None
+        self._trained_for: Any = None
+
+    def serves(self, plan: Plan) -> bool:
+        """Whether the plan still wants every snapshot that is here."""
+        wanted = set(map(_key, () if plan.fixed is None else plan.fixed))
+        trained = self._trained_for is not None
+        return (
+            self.solved <= wanted
+            and plan.parameters().shape[1:] == self.shape
+            and not (trained and plan.training is None)
+        )
+
+    def set_up(self, plan: Plan, settings: Settings, report: Report) -> bool:
+        """Returns whether there was anything to do."""
+        before = self.sweeper
+        self._take_snapshots(plan, report)
+        if plan.training is not None:
+            goal = (
+                plan.training.tobytes(),
+                self._rtol(plan, settings),
+                settings.max_snapshots,
+                self._recipe(settings),
+            )
+            if goal != self._trained_for or self.training is None:
+                self._trained_for, self.training = goal, None
+                self.training = self._train(plan.training, True, plan, settings, report)
+        return self._reduce(plan, settings) is not before
+
+    @staticmethod
+    def _rtol(plan: Plan, settings: Settings) -> float | None:
+        return settings.rtol or (None if plan.training is None else TRAINING_RTOL)
+
+    @staticmethod
+    def _recipe(settings: Settings) -> Settings:
+        return replace(settings, **{name: getattr(Settings, name) for name in _ONLINE + _REPORTING})
+
+    def _take_snapshots(self, plan: Plan, report: Report) -> None:
+        library = self.library
+        fixed = [] if plan.fixed is None else [p for p in distinct(plan.fixed) if _key(p) not in self.solved]
+        for snapshot in plan.given[self.added :]:
+            library.problem.columns.require(
+                snapshot.layout, "a snapshot from addSnapshot", "the operator's rows"
+            )
+            library.add(
+                snapshot.parameter, snapshot.values, expected=len(plan.given) - self.added - 1 + len(fixed)
+            )
+            self.added += 1
+        for done, p in enumerate(fixed, 1):
+            solution = library.solve(p)
+            library.add(p, solution.values, expected=len(fixed) - done)
+            self.solved.add(_key(p))
+            report(p, solution.residual, done / len(fixed))
+
+    def _chart(self, plan: Plan) -> Chart:
+        named = plan.parameters()
+        # The spacing is the user's, but enrichment may have gone beyond their range.
+        hull = Chart.fit(np.concatenate([named, self.library.parameters.reshape(-1, *self.shape)]))
+        return replace(hull, knees=Chart.fit(named).knees if len(distinct(named)) > 1 else hull.knees)
+
+    def _reduce(self, plan: Plan, settings: Settings) -> Sweeper:
+        """The basis, the rows and the online model, unless they are up to date."""
+        rtol = self._rtol(plan, settings)
+        recipe = (self._recipe(settings), rtol is None, self._definition.outputs)
+        if self.sweeper is None or recipe != self._built_for:
+            self.forget_model()
+            with logged("SNAPBasis"):
+                basis = Basis(self.library.regions, settings.basis_type, settings.basis_tol, settings.seed)
+            try:
+                outputs = self._definition.apply_outputs
+                model = build_model(self.library, basis, self._chart(plan), settings, rtol, outputs)
+            except BaseException:
+                basis.destroy()
+                raise
+            exact = settings.residual_type == "exact" or (
+                settings.type == "apsnap" and model.residual_type != "exact"
+            )
+            self.sweeper, self._built_for = Sweeper(model, basis, self.library, outputs, exact), recipe
+        self.sweeper.model.rtol, self.sweeper.model.kernel = rtol, settings.kernel
+        return self.sweeper
+
+    def _train(
+        self, points: np.ndarray, confirm: bool, plan: Plan, settings: Settings, report: Report
+    ) -> Training:
+        """Search until the finished model, with its sampled rows, meets the tolerance at all points."""
+        rtol = self._rtol(plan, settings) or TRAINING_RTOL
+
+        def record(step: TrainingStep) -> None:
+            self.history.append(step)
+            done = np.log(max(step.residual, 1e-300)) / np.log(min(rtol, 0.5))
+            report(step.parameter, step.residual, float(np.clip(done, 0, 1)))
+
+        greedy = Greedy(self.library, self._chart(plan), settings, distinct(points), confirm, record)
+        target, previous = rtol / _MARGIN, np.inf
+        for _ in range(_MOST_ROUNDS):
+            with logged("SNAPTrain"):
+                greedy.run(target)
+            if self.library.count == 0:
+                if greedy.failures:
+                    raise SnapshotError(f"training found no snapshot: {greedy.failures[0][1]}")
+                self.library.add(
+                    points[0], np.zeros((self.library.problem.columns.local, 1))
+                )  # x = 0 will do
+            greedy.points = np.concatenate([greedy.points, *greedy.confirmed])
+            greedy.confirmed.clear()
+            result = self._reduce(plan, settings).sweep(greedy.points, False)
+            worst, met = _worst(result), bool((result.reasons > 0).all())
+            if met or greedy.trouble is not None or worst > 0.9 * previous:
+                break
+            target, previous = target / float(np.clip(2 * worst / rtol, 4, 1e3)), worst
+        reason = (
+            Reason.CONVERGED_RTOL
+            if met and not greedy.failures
+            else greedy.trouble or Reason.DIVERGED_STAGNATION
+        )
+        return Training(reason, worst, tuple(self.history), tuple(greedy.failures))
+
+    def enrich(self, ps: np.ndarray, plan: Plan, settings: Settings, report: Report) -> None:
+        """Add snapshots at as many of these parameters as it takes for all of them to pass."""
+        self._train(ps, False, plan, settings, report)
+
+    def forget_model(self) -> None:
+        if self.sweeper is not None:
+            sweeper, self.sweeper = self.sweeper, None
+            sweeper.basis.destroy()
+
+    def destroy(self) -> None:
+        self.library.destroy()
+        self.library.before_change = lambda: None
