@@ -198,3 +198,12 @@ def options():
         database.delValue(name)
     for name, value in before.items():
         database.setValue(name, value)
+
+
+@pytest.fixture
+def bench():
+    """A families.Bench on all ranks."""
+    from families import Bench
+
+    with Bench() as made:
+        yield made
