@@ -15,7 +15,6 @@
 #define UNROLL _Pragma("GCC unroll 8")
 #endif
 
-/* Load once: compilers would rather read a value from memory at each use, and loads are the scarcer. */
 #if defined(__x86_64__)
 #define IN_REGISTER(x) __asm__("" : "+v"(x))
 #else
@@ -23,9 +22,7 @@
 #endif
 
 /* Real rows that TSQR folds into its triangle at a time. */
-#ifndef FOLD_ROWS
-#define FOLD_ROWS 256
-#endif
+#define FOLD_ROWS 512
 
 /* Rows are padded with zeros to a multiple of this. It is also the most reflectors applied together. */
 #define TILE 4

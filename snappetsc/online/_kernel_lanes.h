@@ -74,9 +74,9 @@ INLINE void factor_pair(const int cplx, Group *group, vec *x, vec *y, int lone, 
   num squares = zero(), head = load(cplx, x, j), inverse;
   Inner inner = {zero(), zero()};
   for (idx i = j + 1; i < end; i++) {
-    num v = load(cplx, x, i);
+    num v = held(cplx, load(cplx, x, i));
     squares = (num){plus(squares.re, v.re, v.re), plus(squares.im, v.im, v.im)};
-    inner = extend(cplx, inner, v, load(cplx, y, i));
+    inner = extend(cplx, inner, v, held(cplx, load(cplx, y, i)));
   }
   group->tau[0] =
       reflector_lanes(cplx, &head, cplx ? squares.re + squares.im : squares.re, &inverse, sound, tolerance);
@@ -90,7 +90,7 @@ INLINE void factor_pair(const int cplx, Group *group, vec *x, vec *y, int lone, 
   inner = (Inner){zero(), zero()};
   for (idx i = end; i < group->ends[1]; i++) squares.re = plus_square(cplx, squares.re, load(cplx, y, i));
   for (idx i = j + 2; i < end; i++) {
-    num u = load(cplx, x, i), v = minus_product(cplx, load(cplx, y, i), u, w);
+    num u = held(cplx, load(cplx, x, i)), v = minus_product(cplx, load(cplx, y, i), u, w);
     store(cplx, y, i, v);
     squares = (num){plus(squares.re, v.re, v.re), plus(squares.im, v.im, v.im)};
     inner = extend(cplx, inner, v, u);
@@ -116,12 +116,20 @@ OUTLINE void reflect_lanes_complex(const Group *group, vec *a, idx ld, idx colum
 /* Overwrite b by the solution of R x = b, and return its squared norm. */
 INLINE vec substitute_lanes(const int cplx, const vec *a, idx ld, const vec *inverses, idx r, vec *b) {
   vec square = splat(0);
-  for (idx j = r - 1; j >= 0; j--) {
-    num x = plus_product(cplx, cplx, zero(), load(cplx, inverses, j), load(cplx, b, j));
-    store(cplx, b, j, x);
+  for (idx j = r - 1; j >= 0; j -= 2) { /* two columns a pass */
+    const vec *right = a + j * ld;
+    num y = plus_product(cplx, cplx, zero(), load(cplx, inverses, j), load(cplx, b, j));
+    store(cplx, b, j, y);
+    square = plus_square(cplx, square, y);
+    if (j == 0) break;
+    num x = minus_product(cplx, load(cplx, b, j - 1), load(cplx, right, j - 1), y);
+    x = plus_product(cplx, cplx, zero(), load(cplx, inverses, j - 1), x);
+    store(cplx, b, j - 1, x);
     square = plus_square(cplx, square, x);
-    for (idx i = j - 1; i >= 0; i--)
-      store(cplx, b, i, minus_product(cplx, load(cplx, b, i), load(cplx, a + j * ld, i), x));
+    for (idx i = j - 2; i >= 0; i--) {
+      num rest = minus_product(cplx, load(cplx, b, i), held(cplx, load(cplx, right, i)), y);
+      store(cplx, b, i, minus_product(cplx, rest, held(cplx, load(cplx, right - ld, i)), x));
+    }
   }
   return square;
 }

@@ -21,11 +21,10 @@ INLINE int group_size(const int cplx, const int wide) { return wide && !cplx && 
 INLINE void reflect_row(const int cplx, const int wide, const int C, const int update, const int from,
                         const int to, const double *v, vec *a, idx ld, idx i, num w[TILE][4]) {
   num x[4];
-  UNROLL for (int c = 0; c < C; c++) x[c] = load(cplx, a + c * ld, i);
+  UNROLL for (int c = 0; c < C; c++) x[c] = held(cplx, load(cplx, a + c * ld, i));
   UNROLL for (int g = from; g < to; g++) {
     num y = wide ? spread(cplx, v + i * (1 + cplx) * W + g, W) : load(cplx, (const vec *)v + g * ld, i);
-    IN_REGISTER(y.re);
-    if (cplx) IN_REGISTER(y.im);
+    y = held(cplx, y);
     UNROLL for (int c = 0; c < C; c++) {
       if (update) x[c] = minus_product(cplx, x[c], y, w[g][c]);
       else w[g][c] = plus_inner(cplx, w[g][c], y, x[c]);
@@ -51,6 +50,7 @@ INLINE void reflect_columns(const int cplx, const int wide, const int C, const G
   num w[TILE][4];
   UNROLL for (int g = 0; g < G; g++) UNROLL for (int c = 0; c < C; c++) w[g][c] = zero();
   reflect_rows(cplx, wide, C, 0, group, a, ld, w);
+  __asm__("" ::: "memory"); /* or the head rows stay in registers through the loop above, and crowd it */
   UNROLL for (int g = 0; g < G; g++) UNROLL for (int c = 0; c < C; c++) {
     UNROLL for (int h = 0; h < g; h++) w[g][c] = minus_product(cplx, w[g][c], group->gram[g][h], w[h][c]);
     w[g][c] = scaled(w[g][c], group->tau[g]);
@@ -60,14 +60,17 @@ INLINE void reflect_columns(const int cplx, const int wide, const int C, const G
 
 /* Apply `count` groups in turn to the columns a, a + ld, ..., a few at a time while they are in cache. */
 INLINE void reflect(const int cplx, const int wide, const Group *groups, int count, vec *a, idx ld, idx columns) {
-  const int most = cplx || wide ? 2 : 4;
+  const int most = 8 / (1 + cplx) / group_size(cplx, wide);
   UNROLL for (int C = most; C > 0; C /= 2)
     for (; columns >= C; columns -= C, a += C * ld)
       for (int g = 0; g < count; g++) reflect_columns(cplx, wide, C, groups + g, a, ld);
 }
 
-/* Vectors from one column to the next: an odd number of cache lines, so that columns use different sets. */
+/* Vectors from one column to the next: 25 or 39 cache lines past a multiple of 64, the golden section of a
+ * page, which spreads the same rows of neighbouring columns evenly over the sets of the cache. */
 INLINE idx leading_dimension(const int cplx, idx rows) {
   const idx line = 8 / W;
-  return (round_up(rows * (1 + cplx), line) / line | 1) * line;
+  idx lines = round_up(rows * (1 + cplx), line) / line;
+  while (lines > 25 && lines % 64 != 25 && lines % 64 != 39) lines++;
+  return lines * line;
 }

@@ -31,6 +31,7 @@
 #define zero NAMED(zero)
 #define load NAMED(load)
 #define store NAMED(store)
+#define held NAMED(held)
 #define spread NAMED(spread)
 #define gather NAMED(gather)
 #define scaled NAMED(scaled)

@@ -31,9 +31,8 @@ INLINE double total(vec x) {
 }
 
 INLINE vec unaligned(const void *p) {
-  vec x;
-  memcpy(&x, p, sizeof x);
-  return x;
+  typedef double loose __attribute__((vector_size(8 * W), aligned(1), may_alias));
+  return *(const loose *)p;
 }
 
 INLINE num zero(void) { return (num){splat(0), splat(0)}; }
@@ -45,6 +44,13 @@ INLINE num load(const int cplx, const vec *column, idx i) {
 INLINE void store(const int cplx, vec *column, idx i, num x) {
   column[i * (1 + cplx)] = x.re;
   if (cplx) column[2 * i + 1] = x.im;
+}
+
+/* Load once: compilers would rather read a value from memory at each use, and loads are the scarcer. */
+INLINE num held(const int cplx, num x) {
+  IN_REGISTER(x.re);
+  if (cplx) IN_REGISTER(x.im);
+  return x;
 }
 
 /* The number with real part p[0] and imaginary part p[gap], in every place. */

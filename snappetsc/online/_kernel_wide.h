@@ -290,6 +290,7 @@ static int solve_stacked(const Job *job) { return job->cplx ? solve_stacked_as(1
 INLINE int fold_as(const int cplx, const Array *triangle, const Array *block) {
   const idx k = triangle->shape[0], rows = block->shape[0], top = round_up(k, TILE), parts = 1 + cplx;
   const idx step = smaller(round_up(rows, TILE), FOLD_ROWS / parts);
+  const idx run = block->strides[0] > block->strides[1] ? 8 : step; /* so that memory is read in order */
   Strips s;
   if (create_strips(cplx, &s, top + step, k, k, 0)) return -1;
   s.top = top;
@@ -302,7 +303,9 @@ INLINE int fold_as(const int cplx, const Array *triangle, const Array *block) {
   }
   for (idx start = 0; start < rows; start += step) {
     const idx count = smaller(step, rows - start), length = round_up(count, 2) * parts;
-    copy_in(cplx, &s, top, 0, entry(block, start, 0, 0), count, k, block->strides, block->cplx);
+    for (idx i = 0; i < count; i += run)
+      copy_in(cplx, &s, top + i, 0, entry(block, start + i, 0, 0), smaller(run, count - i), k, block->strides,
+              block->cplx);
     for (idx strip = 0; strip < s.strips; strip++) {
       /* Columns are kept divided by a power of two near their largest entry so far: exact, and safe to square. */
       vec *a = s.a + strip * s.ld, *fresh = a + top * parts;

@@ -23,7 +23,7 @@ if VARIANTS:
     import snappetsc.online._kernel as _kernel
 
 #: Bytes of a vector's worth of lanes above which they crowd the cache, and one problem at a time is faster.
-_LANES_BYTES = 400_000
+_LANES_BYTES = 1_500_000
 
 
 @dataclass(frozen=True, eq=False)
