@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..io.saved import FilePath
+from ..io.saved_functions import Witness
+from ..io.saved_model import read_reduced, write_reduced
 from .cells import SplitCell, Trial
 from .model import Model, Piece
 from .parameters import Coefficients, as_parameters
@@ -27,10 +30,32 @@ class SplitModel(Model[SplitCell]):
 
 
 class ReducedModel:
-    """All that a sweep of a split form needs. Get one from ``SNAP.getReducedModel``."""
+    """All that a sweep of a split form needs. Get one from ``SNAP.getReducedModel`` or from `load`."""
 
     def __init__(self, model: SplitModel) -> None:
         self._model = replace(model)
+        self._witnesses: tuple[Witness, Witness] | None = None
+        #: The JSON data that the model was saved with.
+        self.metadata: dict[str, Any] = {}
+
+    def save(self, path: FilePath, metadata: dict[str, Any] | None = None) -> None:
+        """Write the model atomically, with some JSON data (by default its ``metadata``). Not collective."""
+        model = self._model
+        centres = np.concatenate([piece.centres for piece in model.pieces])
+        witnesses = self._witnesses or (
+            Witness.of(model.theta, model.chart, centres),
+            Witness.of(model.phi, model.chart, centres),
+        )
+        write_reduced(path, model, witnesses, self.metadata if metadata is None else metadata)
+
+    @classmethod
+    def load(cls, path: FilePath) -> "ReducedModel":
+        """Read a file from `save`, or the small part of one from ``SNAP.save``. Then call `setFunctions`."""
+        arguments, witnesses, metadata = read_reduced(path)
+        theta, phi = witnesses[0].placeholder("theta"), witnesses[1].placeholder("rhs_theta")
+        loaded = cls(SplitModel(**arguments, theta=theta, phi=phi))
+        loaded._witnesses, loaded.metadata = witnesses, metadata
+        return loaded
 
     def sweep(self, ps: Any, coefficients: bool = True) -> Sweep:
         """Solve at each parameter, as ``SNAP.sweep`` does, but with no full solve to fall back on."""
@@ -52,8 +77,18 @@ class ReducedModel:
     def setFunctions(
         self, theta: Callable[..., Any], rhs_theta: Callable[..., Any] | None = None, vectorized: bool = False
     ) -> None:
-        """Attach the coefficients of the split operator and, if it is split, of the right-hand side."""
+        """Attach the coefficients of the split operator and, if it is split, of the right-hand side.
+
+        A loaded model refuses functions whose values differ from those that it was saved with.
+        """
+        if not callable(theta) or not (rhs_theta is None or callable(rhs_theta)):
+            name, given = ("rhs_theta", rhs_theta) if callable(theta) else ("theta", theta)
+            raise TypeError(f"{name} must be callable, not {type(given).__name__}")
         model = self._model
-        model.theta = replace(model.theta, function=theta, vectorized=vectorized)
-        if rhs_theta is not None:
-            model.phi = replace(model.phi, function=rhs_theta, vectorized=vectorized)
+        functions = (
+            replace(model.theta, function=theta, vectorized=vectorized),
+            model.phi if rhs_theta is None else replace(model.phi, function=rhs_theta, vectorized=vectorized),
+        )
+        for witness, coefficients in zip(self._witnesses or (), functions):
+            witness.require(coefficients)
+        model.theta, model.phi = functions
