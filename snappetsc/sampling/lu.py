@@ -6,6 +6,7 @@ from ..online.cells import Sample
 from .anchor import Anchor
 from .pivot import best_row
 from .request import Request
+from .span import completed, range_map
 
 
 def pivot_rows(anchor: Anchor, width: int) -> np.ndarray:
@@ -33,4 +34,8 @@ def pivot_rows(anchor: Anchor, width: int) -> np.ndarray:
 
 
 def sample(request: Request) -> Sample:
-    return Sample.unweighted(pivot_rows(request.anchor(), request.width()))
+    width = request.width()
+    if width > request.basis_size:  # at a snapshot, all that is left of b after r steps is rounding error
+        width = max(request.basis_size, request.comm.bcast(range_map(request, request.parameter).shape[1]))
+    rows = pivot_rows(request.anchor(), width)
+    return completed(request, Sample.unweighted(rows), len(rows))
