@@ -263,6 +263,61 @@ def test_a_large_pencil_with_real_terms_and_many_sides():
         np.testing.assert_allclose(fit.coefficients, expected, atol=1e-13, err_msg=str(path))
 
 
+def snapshot_pencil(rng, is_complex, count, Q, nb, noise):
+    """Terms on snapshots with residuals near `noise`, the right-hand sides, and the snapshots' theta."""
+    n = 3 * count * nb * Q // 2
+    operators, b = normal(rng, is_complex, Q, n, n), normal(rng, is_complex, n, nb)
+    points = normal(rng, is_complex, count, Q)
+    snapshots = [
+        np.linalg.solve(A, b + noise * normal(rng, is_complex, n, nb)) for A in summed(points, operators)
+    ]
+    return operators @ np.linalg.qr(np.hstack(snapshots))[0], b[None], points
+
+
+@settings(max_examples=12)
+@given(
+    seeds,
+    st.booleans(),
+    st.sampled_from([(23, 2, 1), (13, 2, 2), (21, 3, 1)]),
+    st.sampled_from([0, 1e-12, 1e-6]),
+)
+def test_slack_keeps_residuals_within_its_bound(seed, is_complex, shape, noise):
+    rng = np.random.default_rng(seed)
+    terms, rhs, _ = snapshot_pencil(rng, is_complex, *shape, noise)
+    theta, phi = normal(rng, is_complex or seed % 2, 70, len(terms)), normal(rng, False, 70, 1)
+    matrices, vectors = summed(theta, terms), summed(phi, rhs)
+    least = norm(matrices @ lapack(matrices, vectors) - vectors)
+    pencil = Pencil(terms, rhs).compressed()
+    for path, fit in on_every_path(lambda: pencil.solve(theta, phi, slack=1e-4)):
+        assert not fit.deficient.any()
+        assert (norm(matrices @ fit.coefficients - vectors) <= (1 + 1e-4) * least).all(), path
+
+
+@compiled
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_thin_pencil_serves_only_the_lanes_where_it_is_good_enough(is_complex):
+    rng = np.random.default_rng(9)
+    terms, rhs, points = snapshot_pencil(rng, is_complex, 25, 2, 1, 0)
+    terms += 1e-11 * normal(rng, is_complex, *terms.shape)
+    theta, phi = normal(rng, is_complex, 80, 2), np.ones((80, 1))
+    # Lane 3 has no residual, though the thin pencil has one. In lane 5, what was cut decides a column.
+    theta[3], theta[5] = points[20], (1, 1)
+    terms[1, :, 24] = 1e-11 * normal(rng, is_complex, len(rhs[0])) - terms[0, :, 24]
+    rhs = summed(theta[3:4], terms) @ lapack(summed(theta[3:4], terms), rhs)
+    theta[11, 0] = np.nan
+    sound = np.arange(80) != 11
+    matrices, vectors = summed(theta[sound], terms), summed(phi[sound], rhs)
+    least = norm(matrices @ lapack(matrices, vectors) - vectors)
+    pencil = Pencil(terms, rhs).compressed()
+    for path in PATHS[1:]:
+        with forced(*path):
+            refused = pencil._solve_compiled(path[0], theta, phi, 1e-2)[0].deficient
+            fit = pencil.solve(theta, phi, slack=1e-2)
+        assert refused[[3, 5, 11]].all() and refused.sum() < 20, path
+        assert np.isnan(fit.coefficients[11]).all() and not fit.deficient.any()
+        assert (norm(matrices @ fit.coefficients[sound] - vectors) <= 1.01 * least + 1e-13).all(), path
+
+
 def test_any_strides_and_dtypes_are_read(path):
     rng = np.random.default_rng(5)
     terms, rhs = rng.integers(-9, 9, (2, 12, 5)), normal(rng, True, 1, 12, 2).astype(np.complex64)
@@ -338,6 +393,7 @@ def test_wrong_shapes_are_named():
         r"\(m, 2\) and \(m, 1\)": lambda: pencil.solve(ones((4, 3)), ones((4, 1))),
         r"\(4, 2\) and \(3, 1\)": lambda: pencil.solve(ones((4, 2)), ones((3, 1))),
         r"\(4, 3, 1\), not \(4, 3\)": lambda: pencil.norms(ones((4, 2)), ones((4, 1)), ones((4, 3))),
+        "slack": lambda: pencil.solve(ones((4, 2)), ones((4, 1)), slack=-1),
         "matrices and rhs": lambda: solve_stacked(ones((2, 5, 3)), ones((2, 5))),
     }.items():
         with pytest.raises(ValueError, match=message):

@@ -57,7 +57,7 @@ static void find_variants(void) {
 
 /* The buffers that one call holds. After the first error every further step does nothing. */
 typedef struct {
-  Py_buffer views[12];
+  Py_buffer views[10];
   int count, failed;
 } Call;
 
@@ -177,16 +177,19 @@ static void take_verdicts(Call *call, Job *job, PyObject *failed) {
 static PyObject *py_solve(PyObject *module, PyObject *args) {
   const char *name;
   int wide;
-  PyObject *terms[3], *rhs[3], *ends, *coefficients, *failed;
+  PyObject *terms[3], *rhs[3], *ends, *coefficients, *failed, *probe = NULL;
   Job job = {0};
   Call call = {0};
-  if (!PyArg_ParseTuple(args, "sp(OOOOO)OOdOO", &name, &wide, terms, terms + 1, rhs, rhs + 1, &ends, terms + 2,
-                        rhs + 2, &job.tolerance, &coefficients, &failed))
+  if (!PyArg_ParseTuple(args, "sp(OOOOO)OOdOO|Odd", &name, &wide, terms, terms + 1, rhs, rhs + 1, &ends, terms + 2,
+                        rhs + 2, &job.tolerance, &coefficients, &failed, &probe, &job.slack, &job.reach))
     return NULL;
   const Variant *variant = take_variant(&call, name);
   take_coefficients(&call, &job, coefficients, OUTPUT);
   take_pencil(&call, &job, terms, rhs, ends, wide ? variant->width : 0);
   take_verdicts(&call, &job, failed);
+  if (probe) job.probe = (const double *)TAKE(&call, probe, "probe", REAL | PACKED, job.r).data;
+  if (probe && !call.failed)
+    require(&call, larger(job.ends[job.r - 1], job.r) <= job.rows - TILE, "ends", "stop above the sketch");
   return run(&call, wide ? variant->run_wide : variant->run_lanes, &job);
 }
 

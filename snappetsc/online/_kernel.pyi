@@ -19,6 +19,9 @@ def solve(
     tolerance: float,
     coefficients: np.ndarray,  # output (m, r, nb)
     failed: np.ndarray,  # output (m,) bool: rank deficient or not finite, so the coefficients are void
+    probe: np.ndarray = ...,  # (r,) float64, for a deflated pencil; a lane also fails if it
+    slack: float = ...,  # may have lost more than this share of its residual,
+    reach: float = ...,  # or if the estimate of eta is above this
     /,
 ) -> int:
     """Solve a pencil at m parameters, and return how many failed."""

@@ -51,6 +51,10 @@ typedef struct {
   const int64_t *ends;   /* whose column j is zero from row ends[j] on; */
   Array matrices, sides; /* or a stack of matrices and right-hand sides */
   double tolerance;
+  /* Only for a deflated pencil (_deflation.py), whose last TILE rows are a sketch S of what was cut from it.
+   * |S x| may be `slack` times the residual for a solution x, and `reach` for x = R^-1 probe. */
+  const double *probe;
+  double slack, reach;
   Array coefficients;
   char *failed;
   double *residuals, *sizes;

@@ -134,6 +134,25 @@ INLINE vec substitute_lanes(const int cplx, const vec *a, idx ld, const vec *inv
   return square;
 }
 
+/* The norm of rows `from` to `to` of a column. */
+INLINE vec column_norm(const int cplx, const vec *b, idx from, idx to) {
+  vec square = splat(0);
+  for (idx i = from; i < to; i++) square = plus_square(cplx, square, load(cplx, b, i));
+  return root(square);
+}
+
+/* |S x| for the sketch of a deflated pencil. */
+INLINE vec lost_lanes(const int cplx, const Job *job, const vec *a, idx ld, const vec *x) {
+  num sums[TILE] = {zero(), zero(), zero(), zero()};
+  for (idx j = 0; j < job->r; j++) {
+    UNROLL for (int i = 0; i < TILE; i++)
+      sums[i] = plus_product(cplx, cplx, sums[i], load(cplx, a + j * ld, job->rows - TILE + i), load(cplx, x, j));
+  }
+  vec square = splat(0);
+  UNROLL for (int i = 0; i < TILE; i++) square = plus_square(cplx, square, sums[i]);
+  return root(square);
+}
+
 INLINE int solve_lanes_as(const int cplx, const Job *job) {
   const idx r = job->r, nb = job->nb, Q = job->terms.count, P = job->rhs.count, parts = 1 + cplx;
   const idx ld = leading_dimension(cplx, job->rows);
@@ -163,10 +182,15 @@ INLINE int solve_lanes_as(const int cplx, const Job *job) {
       factor_pair(cplx, &group, x, x + ld, j + 1 == r, inverses, &sound, job->tolerance);
       (cplx ? reflect_lanes_complex : reflect_lanes_real)(&group, x + 2 * ld, ld, r + nb - j - 2);
     }
+    if (job->probe) form_lanes(cplx, &job->terms, left, job->rows - TILE, 0, r, a, ld);
     const idx lanes = smaller(W, job->m - start);
     for (idx i = 0; i < nb; i++) {
       vec square = substitute_lanes(cplx, a, ld, inverses, r, b + i * ld);
       sound &= (bits)(square * (job->tolerance * job->tolerance) < 1.0);
+      if (job->probe) {
+        vec residual = column_norm(cplx, b + i * ld, r, ends[r - 1]);
+        sound &= (bits)(lost_lanes(cplx, job, a, ld, b + i * ld) <= job->slack * residual);
+      }
       double *out = (double *)entry(&job->coefficients, start, 0, i);
       for (idx j = 0; j < r; j++, out += nb * parts) {
         num x = scaled(load(cplx, b + i * ld, j), scales[r + i] / scales[j]);
@@ -176,6 +200,11 @@ INLINE int solve_lanes_as(const int cplx, const Job *job) {
           if (cplx) out[l * r * nb * parts + 1] = x.im[l];
         }
       }
+    }
+    if (job->probe) {
+      for (idx j = 0; j < r; j++) store(cplx, b, j, (num){splat(job->probe[j]), splat(0)});
+      substitute_lanes(cplx, a, ld, inverses, r, b);
+      sound &= (bits)(lost_lanes(cplx, job, a, ld, b) <= job->reach);
     }
     for (idx l = 0; l < lanes; l++) job->failed[start + l] = !sound[l];
   }

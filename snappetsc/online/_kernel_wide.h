@@ -117,50 +117,80 @@ OUTLINE void factor_wide(int cplx, const Strips *s) {
   else factor_wide_as(0, s);
 }
 
-/* Solve the scaled problem in `s` as lane `lane` of the job. Takes 2 nb strips of scratch. */
-INLINE void finish_wide(const int cplx, const Job *job, const Strips *s, idx lane) {
-  const idx r = job->r, nb = job->nb, used = round_up(r, W) / W, parts = 1 + cplx;
-  const double *scales = (const double *)s->scales, least = job->tolerance * job->tolerance;
-  double *out = (double *)entry(&job->coefficients, lane, 0, 0);
-  factor_wide(cplx, s);
-  /* Unknowns not yet found are zero, which hides the reflectors that share a strip with a row of R. */
-  memset(s->scratch, 0, nb * used * parts * sizeof(vec));
+/* Solve R x = b for the right-hand sides, and then for the probe if `sides` is one more. Each x takes whole
+ * strips of the scratch space. Returns whether all pivots are above the tolerance. */
+INLINE int substitute_wide(const int cplx, const Job *job, const Strips *s, idx sides) {
+  const idx r = job->r, used = round_up(r, W) / W, parts = 1 + cplx;
   int sound = 1;
+  /* Unknowns not yet found are zero, which hides the reflectors that share a strip with a row of R. */
+  memset(s->scratch, 0, sides * used * parts * sizeof(vec));
   for (idx j = r - 1; j >= 0; j--) {
     const double *pivot = cell(cplx, s, j, j);
     double re = pivot[0], im = cplx ? pivot[W] : 0, square = re * re + im * im;
-    sound &= square > least;
+    sound &= square > job->tolerance * job->tolerance;
     re /= square, im /= -square;
-    for (idx i = 0; i < nb; i++) {
+    for (idx i = 0; i < sides; i++) {
       vec *x = s->scratch + i * used * parts;
       Inner sum = {zero(), zero()};
       for (idx strip = used - 1; strip >= j / W; strip--) {
         num known = load(cplx, s->a + strip * s->ld, j);
         sum = extend(cplx, sum, (num){known.re, -known.im}, load(cplx, x, strip));
       }
-      const double *b = cell(cplx, s, j, r + i);
       num known = finish(cplx, sum);
-      double rest_re = b[0] - total(known.re), rest_im = cplx ? b[W] - total(known.im) : 0;
-      double *found = (double *)(x + j / W * parts) + j % W, scale = scales[r + i] / scales[j];
+      double rest_re = (i < job->nb ? cell(cplx, s, j, r + i)[0] : job->probe[j]) - total(known.re);
+      double rest_im = cplx ? (i < job->nb ? cell(cplx, s, j, r + i)[W] : 0) - total(known.im) : 0;
+      double *found = (double *)(x + j / W * parts) + j % W;
       found[0] = cplx ? rest_re * re - rest_im * im : rest_re * re;
-      out[(j * nb + i) * parts] = found[0] * scale;
-      if (cplx) found[W] = rest_re * im + rest_im * re, out[(j * nb + i) * 2 + 1] = found[W] * scale;
+      if (cplx) found[W] = rest_re * im + rest_im * re;
     }
   }
-  for (idx i = 0; i < nb; i++) {
-    vec square = splat(0);
-    for (idx n = 0; n < used; n++) square = plus_square(cplx, square, load(cplx, s->scratch, i * used + n));
-    sound &= total(square) * least < 1;
+  return sound;
+}
+
+/* |S x| for the sketch of a deflated pencil. */
+INLINE double lost_wide(const int cplx, const Job *job, const Strips *s, const vec *x) {
+  double square = 0;
+  for (idx i = job->rows - TILE; i < job->rows; i++) {
+    num sum = zero();
+    for (idx strip = 0; strip * W < job->r; strip++)
+      sum = plus_product(cplx, cplx, sum, load(cplx, s->a + strip * s->ld, i), load(cplx, x, strip));
+    square += total(sum.re) * total(sum.re) + (cplx ? total(sum.im) * total(sum.im) : 0);
   }
+  return sqrt(square);
+}
+
+/* Solve the scaled problem in `s` as lane `lane` of the job. */
+INLINE void finish_wide(const int cplx, const Job *job, const Strips *s, idx lane) {
+  const idx r = job->r, nb = job->nb, used = round_up(r, W) / W, parts = 1 + cplx;
+  const double *scales = (const double *)s->scales;
+  factor_wide(cplx, s);
+  int sound = substitute_wide(cplx, job, s, nb + !!job->probe);
+  for (idx i = 0; i < nb; i++) {
+    const vec *x = s->scratch + i * used * parts;
+    double *out = (double *)entry(&job->coefficients, lane, 0, i);
+    for (idx j = 0; j < r; j++, out += nb * parts) {
+      const double *found = (const double *)(x + j / W * parts) + j % W, scale = scales[r + i] / scales[j];
+      UNROLL for (int part = 0; part <= cplx; part++)
+        out[part] = found[part * W] * scale;
+    }
+    vec squares = splat(0);
+    for (idx strip = 0; strip < used; strip++) squares = plus_square(cplx, squares, load(cplx, x, strip));
+    sound &= total(squares) * (job->tolerance * job->tolerance) < 1;
+    if (job->probe) {
+      vec residuals = column_norm(cplx, s->a + (r + i) / W * s->ld, r, s->ends[r - 1]);
+      sound &= lost_wide(cplx, job, s, x) <= job->slack * residuals[(r + i) % W];
+    }
+  }
+  if (job->probe) sound &= lost_wide(cplx, job, s, s->scratch + nb * used * parts) <= job->reach;
   job->failed[lane] = !sound;
 }
 
 INLINE void form_rows(const int cplx, const int cplx_units, const double *units, idx Q, const vec *weights,
-                      vec *a, idx kept, idx rows) {
+                      vec *a, int add, idx from, idx to) {
   const idx piece = W * (1 + cplx_units);
-  for (idx row = 0; row < rows; row += TILE) {
+  for (idx row = from; row < to; row += TILE) {
     num sums[TILE];
-    UNROLL for (int i = 0; i < TILE; i++) sums[i] = row < kept ? load(cplx, a, row + i) : zero();
+    UNROLL for (int i = 0; i < TILE; i++) sums[i] = add ? load(cplx, a, row + i) : zero();
     for (idx q = 0; q < Q; q++) {
       UNROLL for (int i = 0; i < TILE; i++) {
         const double *p = units + ((row + i) * Q + q) * piece;
@@ -191,9 +221,12 @@ INLINE void form_wide(const int cplx, const Job *job, const Terms *terms, idx la
     s->scales[strip] = scale + (shared ? s->scales[strip] : splat(DBL_MIN));
     vec inverse = 1 / (scale + DBL_MIN), *a = s->a + strip * s->ld;
     for (idx q = 0; q < Q; q++) store(cplx, weights, q, scaled(load(cplx, weights, q), inverse));
-    idx rows = s->ends[smaller(strip * W + W - 1, last)], kept = shared ? rows : 0;
-    if (cplx && terms->cplx) form_rows(1, 1, units, Q, weights, a, kept, rows);
-    else form_rows(cplx, 0, units, Q, weights, a, kept, rows);
+    idx rows = s->ends[smaller(strip * W + W - 1, last)];
+    for (int sketch = 0; sketch <= (job->probe && from == 0); sketch++) {
+      const idx first = sketch ? job->rows - TILE : 0, end = sketch ? job->rows : rows;
+      if (cplx && terms->cplx) form_rows(1, 1, units, Q, weights, a, shared, first, end);
+      else form_rows(cplx, 0, units, Q, weights, a, shared, first, end);
+    }
     units += job->rows * Q * W * (1 + terms->cplx);
   }
 }
@@ -201,7 +234,7 @@ INLINE void form_wide(const int cplx, const Job *job, const Terms *terms, idx la
 INLINE int solve_wide_as(const int cplx, const Job *job) {
   const idx r = job->r, nb = job->nb;
   Strips s;
-  if (create_strips(cplx, &s, job->rows, r, r + nb, 2 * (nb * (r / W + 1) + job->terms.count + job->rhs.count)))
+  if (create_strips(cplx, &s, job->rows, r, r + nb, 2 * ((nb + 1) * (r / W + 1) + job->terms.count + job->rhs.count)))
     return -1;
   pad_ends(s.ends, job->ends, job->rows, r, group_size(cplx, 1));
   for (idx lane = 0; lane < job->m; lane++) {

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TILE = 4  # TILE of _kernel_jobs.h
+TILE = 4  # as in _kernel_jobs.h
+
+#: Terms (count, k, columns) with columns of norm 1 or 0, and the norms (count, columns) divided out.
+Units = tuple[np.ndarray, np.ndarray]
 
 
 class Packed(NamedTuple):
@@ -14,24 +17,27 @@ class Packed(NamedTuple):
     sizes: np.ndarray
     rhs_units: np.ndarray
     rhs_sizes: np.ndarray
-    ends: np.ndarray  # (r,) int64; columns 0 to j are zero from row ends[j] on
+    ends: np.ndarray  # (r,) int64, from column_ends
 
 
-def pack(terms: tuple[np.ndarray, np.ndarray], rhs: tuple[np.ndarray, np.ndarray], width: int) -> Packed:
-    """Lay out two results of ``unit_columns`` in strips of ``width`` columns, or for lanes if that is 0."""
-    _, k, r = terms[0].shape
-    last = (terms[0].any(axis=0) * np.arange(1, k + 1, dtype=np.int64)[:, None]).max(axis=0)
-    ends = np.maximum.accumulate(last)
+def pack(terms: Units, rhs: Units, ends: np.ndarray, width: int) -> Packed:
+    """Lay out a pencil in strips of ``width`` columns, or for lanes if that is 0."""
     if width:
-        return Packed(*_strips(*terms, width, 0), *_strips(*rhs, width, r % width), ends)
+        return Packed(*_strips(*terms, width, 0), *_strips(*rhs, width, len(ends) % width), ends)
     return Packed(*_lanes(*terms), *_lanes(*rhs), ends)
+
+
+def column_ends(terms: np.ndarray) -> np.ndarray:
+    """For terms (Q, k, r), the row from which columns 0 to j are all zero, for each j."""
+    rows = np.arange(1, terms.shape[1] + 1, dtype=np.int64)
+    return np.maximum.accumulate((terms.any(axis=0) * rows[:, None]).max(axis=0))
 
 
 def _planes(units: np.ndarray, first: int, columns: int) -> np.ndarray:
     """Real and imaginary parts (1 or 2, Q, rows, columns) in whole tiles, from column ``first`` on."""
     count, k, given = units.shape
     parts = (units.real, units.imag) if units.dtype.kind == "c" else (units,)
-    planes = np.zeros((len(parts), count, k + -k % _TILE, columns))
+    planes = np.zeros((len(parts), count, k + -k % TILE, columns))
     for plane, part in zip(planes, parts, strict=True):
         plane[:, :k, first : first + given] = part
     return planes
@@ -40,7 +46,7 @@ def _planes(units: np.ndarray, first: int, columns: int) -> np.ndarray:
 def _lanes(units: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, columns = sizes.shape
     planes = _planes(units, 0, columns)
-    tiles = planes.reshape(len(planes), count, -1, _TILE, columns).transpose(2, 4, 1, 0, 3).copy()
+    tiles = planes.reshape(len(planes), count, -1, TILE, columns).transpose(2, 4, 1, 0, 3).copy()
     return tiles.reshape(len(tiles), columns, count, -1), sizes.T.copy()
 
 

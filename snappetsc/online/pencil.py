@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from snappetsc.online._tiles import Packed, pack
+from snappetsc.online._deflation import Deflation, deflate
+from snappetsc.online._tiles import Packed, Units, column_ends, pack
 from snappetsc.online.lstsq import (
     TINY,
     VARIANTS,
@@ -24,6 +25,8 @@ if VARIANTS:
 
 #: Bytes of a vector's worth of lanes above which they crowd the cache, and one problem at a time is faster.
 _LANES_BYTES = 1_500_000
+#: Parameters at which the thin pencil is tried before a sweep is trusted to it.
+_TRIALS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,25 +68,33 @@ class Pencil:
         )
         if matrix.size == 0 or not np.isfinite(matrix).all():
             return self
-        return self.from_columns(np.linalg.qr(matrix, mode="r"), Q, P, nb)
+        return self.from_columns(np.asarray(np.linalg.qr(matrix, mode="r")), Q, P, nb)
 
-    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str = "auto") -> Fit:
-        """The c of least residual for each row of theta (m, Q) and phi (m, P)."""
+    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str = "auto", slack: float = 0.0) -> Fit:
+        """The c of least residual for each row of theta (m, Q) and phi (m, P).
+
+        A small positive ``slack`` allows residuals up to 1 + slack times the least. For a basis of
+        snapshots that lets a long sweep on the compiled kernel skip most of the work.
+        """
         variant = choose_variant(kernel)
         theta, phi = self._checked(theta, phi)
+        if not 0 <= slack <= 0.1:
+            raise ValueError(f"slack must be between 0 and 0.1, not {slack}")
         m, (_, k, r), nb = len(theta), self.terms.shape, self.rhs.shape[2]
-        is_complex = self._is_complex or theta.dtype.kind == "c" or phi.dtype.kind == "c"
-        fit = Fit(np.empty((m, r, nb), complex if is_complex else float), np.empty(m, bool))
-        if variant and m and k >= r and self.terms.size and self.rhs.size:
-            width = VARIANTS[variant]
-            wide = _prefers_wide(m, k, r, width, is_complex)
-            packed, tolerance = self._packed(width if wide else 0), rank_tolerance(r)
-            if not _kernel.solve(
-                variant, wide, packed, theta, phi, tolerance, fit.coefficients, fit.deficient
-            ):
-                return fit
+        if not (variant and m and k >= r and self.terms.size and self.rhs.size):
+            fit = Fit(
+                np.empty((m, r, nb), np.result_type(self.terms, self.rhs, theta, phi)), np.ones(m, bool)
+            )
+        elif slack and self._deflation_serves(variant, theta, phi, slack):
+            fit, _ = self._solve_compiled(variant, theta, phi, slack)
+            for lanes in unsolved(fit, r * nb):
+                exact = self.solve(theta[lanes], phi[lanes], kernel)
+                fit.coefficients[lanes], fit.deficient[lanes] = exact.coefficients, exact.deficient
+            return fit
         else:
-            fit.deficient[:] = True
+            fit, failures = self._solve_compiled(variant, theta, phi)
+            if not failures:
+                return fit
         for lanes in unsolved(fit, k * (r + nb)):
             fit.coefficients[lanes], fit.deficient[lanes] = self._solve_numpy(theta[lanes], phi[lanes])
         return fit
@@ -116,7 +127,7 @@ class Pencil:
         return theta, phi
 
     @cached_property
-    def _units(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    def _units(self) -> tuple[Units, Units]:
         return unit_columns(self.terms), unit_columns(self.rhs)
 
     @cached_property
@@ -124,13 +135,42 @@ class Pencil:
         return self.terms.dtype.kind == "c" or self.rhs.dtype.kind == "c"
 
     @cached_property
-    def _layouts(self) -> dict[int, Packed]:
+    def _layouts(self) -> dict[tuple[int, bool], Packed]:
         return {}
 
-    def _packed(self, width: int) -> Packed:
-        if width not in self._layouts:
-            self._layouts[width] = pack(*self._units, width)
-        return self._layouts[width]
+    @cached_property
+    def _deflation(self) -> Deflation | None:
+        return deflate(*self._units)
+
+    def _packed(self, width: int, thin: Deflation | None = None) -> Packed:
+        key = width, thin is not None
+        if key not in self._layouts:
+            terms, rhs = (thin.terms, thin.rhs) if thin else self._units
+            self._layouts[key] = pack(terms, rhs, thin.ends if thin else column_ends(self.terms), width)
+        return self._layouts[key]
+
+    def _solve_compiled(
+        self, variant: str, theta: np.ndarray, phi: np.ndarray, slack: float = 0.0
+    ) -> tuple[Fit, int]:
+        """A fit in which ``deficient`` marks the lanes that the kernel gave up, and their number."""
+        m, (_, k, r), nb, width = len(theta), self.terms.shape, self.rhs.shape[2], VARIANTS[variant]
+        is_complex = self._is_complex or theta.dtype.kind == "c" or phi.dtype.kind == "c"
+        coefficients, failed = np.empty((m, r, nb), complex if is_complex else float), np.empty(m, bool)
+        thin = self._deflation if slack else None
+        # Half of the slack is for |E c| and half for eta, with a margin for estimates that are too low.
+        checks = (thin.probe, slack / 8, slack**0.5 / 100) if thin else ()
+        wide = _prefers_wide(m, int(thin.ends[-1]) if thin else k, r, width, is_complex)
+        packed, tolerance = self._packed(width if wide else 0, thin), rank_tolerance(r)
+        failures = _kernel.solve(variant, wide, packed, theta, phi, tolerance, coefficients, failed, *checks)
+        return Fit(coefficients, failed), failures
+
+    def _deflation_serves(self, variant: str, theta: np.ndarray, phi: np.ndarray, slack: float) -> bool:
+        """Whether the sweep is long, there is a thin pencil, and that passes at most of a few parameters."""
+        step = len(theta) // _TRIALS
+        if step < max(4, len(self.terms) ** 2 // 2) or self._deflation is None:
+            return False
+        trial = slice(step // 2, step * _TRIALS, step)
+        return 2 * self._solve_compiled(variant, theta[trial], phi[trial], slack)[1] < _TRIALS
 
     def _solve_numpy(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms, rhs = self._units
