@@ -49,14 +49,18 @@ def _raw(factor: np.ndarray, tol: float, seed: int) -> np.ndarray:
 
 _TYPES = {"qr": _pivoted_qr, "pod": _pod, "rsvd": _randomised_svd, "none": _raw}
 BASIS_TYPES = tuple(_TYPES)
+#: For each region, V in X = Q V, or None for X = Q.
+Mixings = list[np.ndarray | None]
 
 
 class Basis:
     """The bases of all pieces, side by side. Valid until the snapshots change. Construction is collective."""
 
-    def __init__(self, regions: list[Snapshots], kind: str, tol: float | None, seed: int) -> None:
+    def __init__(
+        self, regions: list[Snapshots], kind: str, tol: float | None, seed: int, saved: Mixings | None = None
+    ) -> None:
         self.layout: Layout = regions[0].q.layout
-        mixings = [self._mixing(region, kind, tol, seed) for region in regions]
+        self.mixings = mixings = saved or [self._mixing(region, kind, tol, seed) for region in regions]
         self.sizes = [r.q.count if mixing is None else mixing.shape[1] for r, mixing in zip(regions, mixings)]
         self._copy: Columns | None = None
         self._columns = regions[0].q

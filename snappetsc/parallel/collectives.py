@@ -42,6 +42,11 @@ def smallest(comm: Comm, values: Any) -> Any:
     return _allreduce(comm, values, MPI.MIN)
 
 
+def parity(comm: Comm, values: Any) -> Any:
+    """The bitwise XOR over ranks."""
+    return _allreduce(comm, values, MPI.BXOR)
+
+
 def anywhere(comm: Comm, flag: Any) -> bool:
     """Whether the flag is true on some rank."""
     return bool(largest(comm, int(bool(flag))))

@@ -19,6 +19,12 @@ class Layout:
         """Collective."""
         return cls(comm, np.cumsum([0, *comm.allgather(int(local))]))
 
+    @classmethod
+    def even(cls, comm: Comm, size: int) -> "Layout":
+        """As PETSc divides rows by default."""
+        ranks = np.arange(comm.size + 1)
+        return cls(comm, ranks * (size // comm.size) + np.minimum(ranks, size % comm.size))
+
     @property
     def start(self) -> int:
         return int(self.ranges[self.comm.rank])
@@ -38,6 +44,10 @@ class Layout:
     def owned(self, rows: np.ndarray) -> np.ndarray:
         """The local indices of those global rows that this rank holds."""
         return rows[(rows >= self.start) & (rows < self.stop)] - self.start
+
+    def overlaps(self, other: "Layout") -> np.ndarray:
+        """How many of this rank's rows each rank holds under another layout."""
+        return np.diff(np.clip(other.ranges, self.start, self.stop))
 
     def require(self, other: "Layout", name: str, what: str) -> None:
         """Raise, alike on all ranks, unless ``other`` (the layout of ``name``) equals this one."""

@@ -21,7 +21,7 @@ from .split import SplitProblem
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One input. ``form`` is "split", "rows", "assembled" or, for outputs, "matrix"."""
+    """One input. ``form`` is "split", "rows", "assembled" or, for outputs, "matrix" or "saved"."""
 
     form: str
     objects: list[Any] = field(default_factory=list)
@@ -184,6 +184,16 @@ class Definition:
         self._match(None, part)
         self._keep("outputs", part)
 
+    def set_saved_outputs(self, apply: Callable[[Layout, np.ndarray], np.ndarray] | None) -> None:
+        """Outputs from a file. They give way to a C of the user's."""
+        if self.outputs is None or self.outputs.form == "saved":
+            self._keep("outputs", None if apply is None else Part("saved", function=apply))
+
+    @property
+    def complete(self) -> bool:
+        """Whether both A(p) and b(p) are given."""
+        return self.operator is not None and (self.operator.form != "split" or self.rhs is not None)
+
     def _match(self, rhs: Part | None, outputs: Part | None) -> None:
         operator = self.operator
         if operator is None or operator.rows is None or operator.columns is None:
@@ -233,6 +243,8 @@ class Definition:
         """C times a block of local rows, on all ranks; None with no outputs."""
         if self.outputs is None:
             return None
+        if self.outputs.form == "saved" and self.operator is not None:
+            return self.outputs.function(self.operator.columns, block)
         (outputs,) = self.outputs.objects
         if isinstance(outputs, PETSc.Vec):
             return total(self.comm, data.read_vectors(outputs).T @ block)
