@@ -18,6 +18,7 @@ from .saved_functions import Witness
 Node = dict[str, Any]
 #: Makes the cell of a piece (by index) from its saved form and its centre.
 CellReader = Callable[[int, Node, np.ndarray], Any]
+NOT_A_MODEL = "{} is a checkpoint, not a finished model: resume from it with -snap_checkpoint"
 
 
 def encode_model(model: Model[Any]) -> Node:
@@ -45,8 +46,14 @@ def _encode_cell(cell: SplitCell | SampledCell) -> Node:
     node = {"rows": cell.sample.rows, "weights": cell.sample.weights, "spread": cell.spread}
     if isinstance(cell, SampledCell):
         return node | {"fit_weights": cell.fit, "gauge_weights": cell.gauges}
-    gauges = [{"terms": g.pencil.terms, "rhs": g.pencil.rhs, "noise": g.noise} for g in cell.gauges]
+    if cell.normal is not None:
+        node["normal"] = _encode_gauge(cell.normal)
+    gauges = list(map(_encode_gauge, cell.gauges))
     return node | {"fit": {"terms": cell.fit.terms, "rhs": cell.fit.rhs}, "gauges": gauges}
+
+
+def _encode_gauge(gauge: Gauge) -> Node:
+    return {"terms": gauge.pencil.terms, "rhs": gauge.pencil.rhs, "noise": gauge.noise}
 
 
 def decode_model(node: Node, read_cell: CellReader) -> Node:
@@ -91,7 +98,9 @@ def decode_split_model(node: Node) -> Node:
 
     def read_cell(piece: int, cell: Node, centre: np.ndarray) -> SplitCell:
         gauges = tuple(Gauge(pencil(gauge, piece), gauge["noise"]) for gauge in cell["gauges"])
-        return SplitCell(decode_sample(cell), float(cell["spread"]), pencil(cell["fit"], piece), gauges)
+        normal = Gauge(pencil(cell["normal"], piece), cell["normal"]["noise"]) if "normal" in cell else None
+        fit = pencil(cell["fit"], piece)
+        return SplitCell(decode_sample(cell), float(cell["spread"]), fit, gauges, normal)
 
     return decode_model(node, read_cell)
 
@@ -137,7 +146,7 @@ def read_reduced(path: FilePath) -> tuple[Node, tuple[Witness, Witness], Node]:
     content = read_records(path)[0]
     with decoding(path):
         if content["kind"] == "checkpoint":
-            raise FileFormatError(f"{path} is a checkpoint, which holds only snapshots: use SNAP.load")
+            raise FileFormatError(NOT_A_MODEL.format(path))
         if content["coefficients"] is None:
             raise FileFormatError(
                 f"{path} holds a model whose rows come from a callback, which has no reduced model: "

@@ -1,0 +1,96 @@
+"""The problem of the files in tests/data, and jobs that tests of saved models run as programs.
+
+python tests/saved_support.py fixtures FOLDER    writes the files of the present format version
+"""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+N = 12
+TERMS = [
+    sp.diags([-1.0, 3.0, -0.5], [-1, 0, 1], shape=(N, N), format="csr"),
+    sp.diags(np.arange(1.0, N + 1) / N, format="csr"),
+]
+VECTORS = [np.ones(N), np.arange(N) % 3 - 1.0]
+C = np.eye(N)[[1, 7]] + 0.5 * np.eye(N)[[10, 2]]
+TRAINING = np.linspace(0, 1, 9)
+
+
+def theta(p):
+    return 1.0, 1j * p
+
+
+def phi(p):
+    return 1.0, p
+
+
+def solution(p):
+    return np.linalg.solve((TERMS[0] + 1j * p * TERMS[1]).toarray(), VECTORS[0] + p * VECTORS[1])
+
+
+def family():
+    from families import Family
+
+    return Family(TERMS, theta, VECTORS, phi)
+
+
+def write_fixtures(bench, folder):
+    from snappetsc.io.saved import VERSION
+
+    def named(kind):
+        return Path(folder, f"{kind}-{VERSION}.snap")
+
+    for form, kind in (("split", "whole"), ("rows", "rows")):
+        snap = bench.snap(family(), form, TrainingParameters=TRAINING, Tolerances=1e-3, BasisType="pod")
+        snap.setOutputs(bench.mat(sp.csr_matrix(C)))
+        snap.setCheckpoint(named("checkpoint") if form == "split" else None)
+        snap.save(named(kind))
+        if form == "split":
+            snap.getReducedModel().save(named("reduced"), {"title": "tiny", "n": N})
+
+
+def train(bench, path, fatal):
+    """Training that is killed at the given sync of a checkpoint's data, before the record is committed."""
+    from families import smooth
+
+    from snappetsc.io import saved_parallel
+
+    syncs, sync = [], saved_parallel._sync
+
+    def sync_or_die(file):
+        sync(file)
+        syncs.append(None)
+        if len(syncs) == int(fatal):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    saved_parallel._sync = sync_or_die
+    snap = bench.snap(smooth(), TrainingParameters=np.linspace(0, 1, 30), Tolerances=1e-9)
+    snap.setFromOptions()
+    snap.setMonitor(
+        lambda snap, count, residual: count == -int(fatal) and os.kill(os.getpid(), signal.SIGKILL)
+    )
+    snap.save(path)
+
+
+def save_smooth(bench, path):
+    from families import smooth
+
+    snap = bench.snap(smooth(), snapshots=np.linspace(0, 1, 5))
+    snap.setOutputs(bench.vec(np.arange(200.0)))
+    snap.save(path)
+    coefficients = snap.sweep(TRAINING).coefficients
+    if bench.mpi.rank == 0:
+        np.save(f"{path}.npy", coefficients)
+
+
+if __name__ == "__main__":
+    from families import Bench
+
+    with Bench() as bench:
+        arguments = sys.argv[2 : 4 if sys.argv[1] == "train" else 3]
+        {"fixtures": write_fixtures, "train": train, "save": save_smooth}[sys.argv[1]](bench, *arguments)
