@@ -3,6 +3,8 @@
     ./app -python -ksp_type python -ksp_python_type snappetsc.KSP
 """
 
+import atexit
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +24,18 @@ _MEMORY = "__snappetsc__"  # the attribute of the PETSc KSP that holds what it h
 # KSPSetFromOptions makes a new context and then destroys the old one, just as KSPDestroy would.
 # A context that is not on a KSP yet tells the two apart.
 _unattached: "weakref.WeakSet[KSP]" = weakref.WeakSet()
+
+_served: dict[int, Solver] = {}  # by the handle of the KSP
+
+
+@atexit.register
+def _leave_with_python() -> None:
+    """Give the KSPs that are left their inner type. petsc4py 3.18 resets them once Python has gone, and crashes."""
+    # In a compiled program, which has no orig_argv, PETSc is being finalised and will not touch them again.
+    while _served and sys.orig_argv and not PETSc.Sys.isFinalized():
+        handle, solver = _served.popitem()
+        name = solver.inner.ksp.getType()
+        capi.set_ksp_type(handle, "gmres" if name in (None, "python") else name)
 
 
 class KSP:
@@ -67,10 +81,12 @@ class KSP:
         support_all_norms(ksp)
         self._defers = announce_new_matrices(ksp, True)
         self._attached = Solver(ksp, self._memory)
+        _served[ksp.handle] = self._attached
 
     def destroy(self, ksp: PETSc.KSP) -> None:
         if self._attached is None:
             return
+        _served.pop(ksp.handle, None)
         announce_new_matrices(ksp, False)
         self._attached.destroy()
         self._attached = None

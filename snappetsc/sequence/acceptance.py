@@ -5,15 +5,13 @@ import numpy as np
 from ..parallel.collectives import Comm, largest, total
 from . import capi
 from .capi import PETSc
-from .outer import measuring
+from .outer import Norm, ask, measuring
 from .system import System
-
-Norm = PETSc.KSP.NormType
 
 _SLACK = 10.0  # rows whose scales differ by less than this count as equally scaled
 
 
-def row_weights(comm: Comm, system: System, rhs_norm: float) -> np.ndarray | None:
+def row_weights(comm: Comm, system: System) -> np.ndarray | None:
     """Weights w ≥ 1 such that ‖w r‖ ≤ t ‖b‖ bounds ‖r‖ by t ‖b‖ and ‖r / d‖ by 10 t ‖b / d‖, d the diagonal.
 
     A preconditioned norm does not see the scale of a row, but the true residual does: where boundary rows
@@ -29,7 +27,7 @@ def row_weights(comm: Comm, system: System, rhs_norm: float) -> np.ndarray | Non
         log_sum, count = total(comm, [logs.sum(), len(logs)])
         diagonal[diagonal == 0] = np.exp(log_sum / count)
     scaled_norm = np.sqrt(total(comm, np.linalg.norm(system.b.array_r / diagonal) ** 2))
-    return np.maximum(1.0, rhs_norm / (_SLACK * scaled_norm) / diagonal)
+    return np.maximum(1.0, system.rhs_norm / (_SLACK * scaled_norm) / diagonal)
 
 
 class Judge:
@@ -40,18 +38,16 @@ class Judge:
     3. The KSP's own convergence test, shown the program's starting point and then this answer, agrees.
     """
 
-    def __init__(
-        self, comm: Comm, ksp: PETSc.KSP, system: System, rhs_norm: float, rtol: float, norm_named: bool
-    ) -> None:
+    def __init__(self, comm: Comm, ksp: PETSc.KSP, system: System, rtol: float, norm_named: bool) -> None:
         self._comm, self._ksp, self._system = comm, ksp, system
-        self._rtol, self._atol, self._rhs_norm = rtol, ksp.atol, rhs_norm
+        self._rtol, self._atol = rtol, ksp.atol
         self._kind = Norm.UNPRECONDITIONED if system.pc.getType() == "none" else ksp.getNormType()
-        self.tolerance = max(rtol * rhs_norm, self._atol)
+        self.tolerance = max(rtol * system.rhs_norm, self._atol)
         self.weights = None
         self._needs_pc = False
         if self._kind != Norm.UNPRECONDITIONED:
             scaled = capi.has_diagonal(system.pmatrix)
-            self.weights = row_weights(comm, system, rhs_norm) if scaled else None
+            self.weights = row_weights(comm, system) if scaled else None
             self._needs_pc = norm_named or self._kind == Norm.NATURAL or not scaled
 
     def size(self, residual: PETSc.Vec, norm: float) -> float:
@@ -60,27 +56,30 @@ class Judge:
             return norm
         return float(np.sqrt(total(self._comm, np.linalg.norm(self.weights * residual.array_r) ** 2)))
 
-    def verdict(self, x: PETSc.Vec, answer: PETSc.Vec, residual: PETSc.Vec, size: float) -> tuple[int, float]:
-        """A converged reason and the residual norm, with the answer copied to x; or a reason of 0."""
+    def verdict(
+        self, x: PETSc.Vec, answer: PETSc.Vec, residual: PETSc.Vec, norm: float, size: float
+    ) -> tuple[int, float]:
+        """A converged reason and the norm to report, with the answer copied to x; or a reason of 0."""
         if not size <= self.tolerance:
             return 0, size
         ksp, system, work = self._ksp, self._system, self._system.work
         # An absolute tolerance has the units of its norm, so the true residual cannot stand in.
-        needs_pc = self._needs_pc or size > self._rtol * self._rhs_norm
+        needs_pc = self._needs_pc or size > self._rtol * system.rhs_norm
         kind = self._kind if needs_pc else Norm.UNPRECONDITIONED
-        from_zero = not ksp.getInitialGuessNonzero()
+        from_zero = not system.nonzero_start
         first = system.norm(system.b if from_zero else work.start_residual, kind)
-        last = system.norm(residual, kind)
+        last = norm
         if kind != Norm.UNPRECONDITIONED:
+            last = system.norm(residual, kind)
             reference = first if from_zero else system.norm(system.b, kind)
             if not last <= max(self._rtol * reference, self._atol) < np.inf:
                 return 0, last
 
         with measuring(ksp, kind):
-            reason = ksp.callConvergenceTest(0, first)
+            reason = ask(ksp, 0, first)
             if answer is not work.start:
                 answer.copy(x)
-                reason = ksp.callConvergenceTest(1, last)
+                reason = ask(ksp, 1, last)
         if reason <= 0 and from_zero:
             x.zeroEntries()
         elif reason <= 0:

@@ -25,7 +25,8 @@ class Basis:
         self.size = 0
         self.filling = True  # nothing has been forgotten yet
         self._store = np.empty((capacity + 1, length), dtype)  # pages are touched only as it grows
-        self._history = np.empty((0, 0), dtype)  # a row of weighted coordinates for each solution
+        self._history = np.empty((0, 0), dtype)  # R factor of the solutions' weighted coordinates, one a row
+        self._recent: list[np.ndarray] = []  # coordinates that are not in it yet
 
     @property
     def vectors(self) -> np.ndarray:
@@ -34,9 +35,15 @@ class Basis:
 
     def remember(self, coordinates: np.ndarray) -> None:
         """Count a solution that lies in the span, so that its directions are not forgotten."""
-        self._history = np.vstack([self._history, coordinates / (np.linalg.norm(coordinates) or 1.0)])
-        if len(self._history) > 2 * self.capacity:
-            self._history = np.linalg.qr(self._history, mode="r")
+        self._recent.append(coordinates)
+        if len(self._recent) > 100:
+            self._absorb()
+
+    def _absorb(self) -> None:
+        if self._recent:
+            lengths = np.linalg.norm(self._recent, axis=1, keepdims=True)
+            rows = self._recent / np.where(lengths > 0, lengths, 1.0)
+            self._history, self._recent = np.linalg.qr(np.vstack([self._history, rows]), mode="r"), []
 
     def add(self, solution: np.ndarray) -> float:
         """Take in a solution, and return the relative size of its part outside the span. Collective."""
@@ -46,6 +53,7 @@ class Basis:
             novelty = float(abs(coordinates[-1, 0]) / np.linalg.norm(coordinates))
             self._store[self.size] = new[:, 0]
             self.size += 1
+            self._absorb()
             self._history = np.pad(_FADING * self._history, ((0, 0), (0, 1)))
         self.remember(coordinates[:, 0])
         if self.size > self.capacity:
@@ -53,6 +61,7 @@ class Basis:
         return novelty
 
     def _forget(self, keep: int) -> None:
+        self._absorb()
         modes = np.linalg.svd(self._history, full_matrices=False)[2][:keep]
         modes = self.comm.bcast(modes)  # singular vectors are not unique, and the ranks must agree
         transform(self.vectors, modes)

@@ -52,6 +52,10 @@ def wants_help() -> bool:
     return bool(_query("PetscOptionsHasHelp", None))
 
 
+def set_ksp_type(handle: int, name: str) -> None:
+    call("KSPSetType", ctypes.c_void_p(handle), name.encode())
+
+
 def support_norm(ksp: PETSc.KSP, norm: int, side: int, priority: int) -> None:
     call("KSPSetSupportedNorm", ksp, norm, side, _Int(priority))
 

@@ -7,10 +7,8 @@ from ..errors import SNAPError
 from ..parallel.collectives import anywhere
 from . import capi
 from .capi import PETSc
-from .outer import announce, measuring
+from .outer import Norm, Reason, Side, announce, ask, measuring, record
 from .system import System
-
-Norm, Reason, Side = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason, PETSc.PC.Side
 
 
 def rewrites_system(pc: PETSc.PC) -> bool:
@@ -46,7 +44,7 @@ class _Relay:
 class Plan:
     """How a full solve departs from the program's own."""
 
-    from_guess: bool = False  # start from ``work.guess``
+    from_guess: bool = False  # start from ``work.guess``, whose residual is ``work.residual``
     reduction: float = 1.0  # of the first residual norm: go on to this after the program's test is met...
     patience: int = 0  # ...for at most this many iterations
 
@@ -70,7 +68,7 @@ class _Test:
             if plan.from_guess and norm > 0:  # the program's test has seen its own iteration 0
                 return 0
         if self.met is None:
-            reason = outer.callConvergenceTest(iteration, norm)
+            reason = ask(outer, iteration, norm)
             if reason not in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL):
                 return reason
             self.met = reason, iteration, norm
@@ -78,7 +76,7 @@ class _Test:
         tired = iteration >= since + plan.patience and not (self._rtol or self._atol)
         if norm > self._goal and not tired and iteration < inner.max_it:
             return 0
-        return reason if norm <= then or outer.callConvergenceTest(iteration, norm) > 0 else Reason.DIVERGED_ITS
+        return reason if norm <= then or ask(outer, iteration, norm) > 0 else Reason.DIVERGED_ITS
 
 
 class InnerSolver:
@@ -90,6 +88,7 @@ class InnerSolver:
         # These two are set only while it iterates: a lasting reference would keep the program's KSP alive.
         self._outer: PETSc.KSP | None = None
         self._test: _Test | None = None
+        self._offset: PETSc.Vec | None = None
         self._relay = _Relay()
         self._own_pc = self.ksp.getPC()
         self._own_pc.setType("python")
@@ -129,6 +128,11 @@ class InnerSolver:
         """Put the present iterate, if there is one, into x."""
         if self._outer is not None:
             self.ksp.buildSolution(x)
+            self._add_offset(x)
+
+    def _add_offset(self, x: PETSc.Vec) -> None:
+        if self._offset is not None:
+            x.axpy(1.0, self._offset)
 
     def _monitor(self, inner: PETSc.KSP, iteration: int, norm: float) -> None:
         if self._outer is not None:
@@ -198,7 +202,7 @@ class InnerSolver:
     def _apply_once(self, outer: PETSc.KSP, system: System, x: PETSc.Vec) -> None:
         """KSPPREONLY takes no guess, so it solves for the correction to x."""
         work, rhs = system.work, system.b
-        if outer.getInitialGuessNonzero():
+        if system.nonzero_start:
             rhs = work.residual
             system.residual(x, rhs)
         announce(outer, 0, rhs.norm())
@@ -208,12 +212,16 @@ class InnerSolver:
 
     def _iterate(self, outer: PETSc.KSP, system: System, x: PETSc.Vec, plan: Plan) -> None:
         inner, work = self.ksp, system.work
-        nonzero = outer.getInitialGuessNonzero()
-        start = work.guess if plan.from_guess else work.start if nonzero else None
+        nonzero = system.nonzero_start
+        # From a guess it solves for the correction. Some methods, CGS and TFQMR among them, get a nonzero
+        # starting point wrong when they are preconditioned from the right.
+        self._offset = work.guess if plan.from_guess else None
+        rhs = work.residual if plan.from_guess else system.b
+        start = work.start if nonzero and not plan.from_guess else None
 
         def run(test: _Test) -> None:
             self._outer, self._test = outer, test
-            self._call(system, system.b, start)
+            self._call(system, rhs, start)
 
         if inner.getType() != "lsqr":  # which has a test of its own, for least-squares problems
             inner.setConvergenceTest(self._converged)
@@ -221,12 +229,12 @@ class InnerSolver:
             first = None
             if plan.from_guess:
                 first = system.norm(work.start_residual if nonzero else system.b, inner.getNormType())
-                outer.callConvergenceTest(0, first)
+                ask(outer, 0, first)
             test = _Test(outer, plan, first, inner.rtol * self._given[0], inner.atol * self._given[1])
             run(test)
             if test.met is not None and inner.getConvergedReason() < 0:
                 # Going past the tolerance spoilt an answer that was good. Start again, and stop in time.
                 run(_Test(outer, Plan(plan.from_guess), first, 0.0, 0.0))
         work.iterate.copy(x)
-        outer.setIterationNumber(inner.getIterationNumber())
-        outer.setResidualNorm(inner.getResidualNorm())
+        self._add_offset(x)
+        record(outer, inner.getIterationNumber(), inner.getResidualNorm())

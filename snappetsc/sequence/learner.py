@@ -24,14 +24,12 @@ class Learner:
         self.basis = Basis(comm, length, capacity, np.dtype(PETSc.ScalarType))
         self.backoff = BackOff()
         self.plain_iterations = 0  # of the last solve that started where the program did
+        self.has_succeeded = False
+        self.sampled_rows = 0  # in the last sample
         self._scores: np.ndarray | None = None
         self._sample: Sample | None = None
         self._draws = 0
         self._coordinates = np.empty(0)
-
-    @property
-    def sampled_rows(self) -> int:
-        return self._sample.size if self._sample else 0
 
     def guesses(
         self, system: System, weights: np.ndarray | None, settings: Settings, null_part: np.ndarray | None
@@ -71,12 +69,14 @@ class Learner:
         first = system.b.getOwnershipRange()[0]
         self._draws += 1
         rows, weights = priority_sample(self.basis.comm, first, scores, count, settings.seed, self._draws)
+        self.sampled_rows = len(rows)
         return Sample(system, self.basis, rows, weights)
 
     def accept(self) -> None:
         """The last guess was taken as the answer."""
         self.basis.remember(self._coordinates)
         self.backoff.accepted()
+        self.has_succeeded = True
 
     def learn(self, system: System, x: PETSc.Vec, tolerance: float) -> None:
         """Add the answer of a full solve, whose relative tolerance this was, to the basis."""

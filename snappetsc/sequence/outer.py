@@ -1,12 +1,13 @@
 """Speaking to the program's KSP as one of PETSc's own Krylov methods would."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from . import capi
 from .capi import PETSc
 
-Norm, Side = PETSc.KSP.NormType, PETSc.PC.Side
+Norm, Reason, Side = PETSc.KSP.NormType, PETSc.KSP.ConvergedReason, PETSc.PC.Side
 
 
 def support_all_norms(ksp: PETSc.KSP) -> None:
@@ -18,12 +19,25 @@ def support_all_norms(ksp: PETSc.KSP) -> None:
     capi.support_norm(ksp, Norm.NONE, Side.RIGHT, 1)
 
 
+def _comparable(norm: float) -> float:
+    return norm if norm >= 0 else math.inf  # petsc4py refuses NaN
+
+
+def record(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+    ksp.setIterationNumber(iteration)
+    ksp.setResidualNorm(_comparable(norm))
+
+
 def announce(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
     """Give the history and the monitors one iteration."""
-    ksp.setIterationNumber(iteration)
-    ksp.setResidualNorm(norm)
-    ksp.logConvergenceHistory(norm)
-    ksp.monitor(iteration, norm)
+    record(ksp, iteration, norm)
+    ksp.logConvergenceHistory(_comparable(norm))
+    ksp.monitor(iteration, _comparable(norm))
+
+
+def ask(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+    """What the convergence test says."""
+    return ksp.callConvergenceTest(iteration, _comparable(norm))
 
 
 @contextmanager

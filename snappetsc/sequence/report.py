@@ -4,6 +4,7 @@ import atexit
 import os
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 from .capi import PETSc
 
@@ -47,9 +48,20 @@ class Report:
     """Written when its KSP is destroyed, or at exit if that never happens. It needs no communication."""
 
     def __init__(self) -> None:
-        self.statistics = Statistics()
+        self._values: dict[str, Any] = {}
         self._prefix = ""
         self._destination = "stdout"
+
+    @property
+    def statistics(self) -> Statistics:
+        return Statistics(**self._values)
+
+    def add(self, **increments: float) -> None:
+        for name, increment in increments.items():
+            self._values[name] = self._values.get(name, 0) + increment
+
+    def note(self, **values: int) -> None:
+        self._values.update(values)
 
     def schedule(self, destination: str | None, prefix: str, writer: bool) -> None:
         """Set where the report goes, if anywhere. A file that cannot be written is an error now, not at exit."""

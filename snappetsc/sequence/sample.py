@@ -3,11 +3,24 @@
 import numpy as np
 
 from ..parallel.collectives import total
-from ..parallel.halo import fetch
-from ..parallel.layout import Layout
 from .basis import Basis
 from .capi import PETSc
 from .system import System
+
+
+def _gather(basis: Basis, wanted: np.ndarray, vector: PETSc.Vec) -> np.ndarray:
+    """The entries ``wanted`` (global, each rank its own) of each basis vector, as columns. Collective."""
+    indices = PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF)
+    local = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(vector, indices, local, None)
+    entries = np.empty((len(wanted), basis.size), basis.vectors.dtype)
+    for source, column in zip(basis.vectors, entries.T):
+        vector.setArray(source)
+        scatter.scatter(vector, local)
+        column[:] = local.array_r
+    for item in (scatter, local, indices):
+        item.destroy()
+    return entries
 
 
 class Sample:
@@ -15,7 +28,7 @@ class Sample:
 
     def __init__(self, system: System, basis: Basis, rows: np.ndarray, weights: np.ndarray) -> None:
         first, last = system.matrix.getOwnershipRange()
-        self.size = len(rows)
+        self._size = len(rows)
         self._comm = basis.comm
         self._mine = slice(*np.searchsorted(rows, [first, last]))
         self._rows, self._local_rows = rows[self._mine].tolist(), rows[self._mine] - first
@@ -23,8 +36,7 @@ class Sample:
         self._lengths, self._columns, _ = self._read(system.matrix)
 
         wanted, places = np.unique(self._columns, return_inverse=True)
-        layout = Layout(basis.comm, system.work.guess.getOwnershipRanges())
-        self._halo = fetch(layout, basis.vectors.T, wanted)
+        self._halo = _gather(basis, wanted, system.work.scratch)
         owners = np.repeat(np.arange(len(self._rows)), self._lengths)
         # Long rows that overlap are multiplied as one dense block; others one by one, padded to one length.
         longest = max(self._lengths, default=0)
@@ -58,7 +70,7 @@ class Sample:
         version = system.matrix.handle, system.matrix.stateGet()
         if version != self._version:
             self._product, self._version = self._multiply(system.matrix), version
-        problem = np.zeros((self.size, self._halo.shape[-1] + 1), self._halo.dtype)
+        problem = np.zeros((self._size, self._halo.shape[-1] + 1), self._halo.dtype)
         mine = problem[self._mine]
         mine[:, :-1] = np.nan if self._product is None else self._product
         mine[:, -1] = system.b.array_r[self._local_rows]

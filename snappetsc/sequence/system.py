@@ -25,10 +25,14 @@ def shape_of(b: PETSc.Vec, x: PETSc.Vec) -> tuple[object, ...]:
 class System:
     """A x = b, or its transpose, during one call of KSPSolve. All methods are collective."""
 
-    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, work: Workspace, transposed: bool) -> None:
+    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, work: Workspace, transposed: bool) -> None:
         self.matrix, self.pmatrix = ksp.getOperators()
         self.pc = ksp.getPC()
         self.b, self.work, self.transposed = b, work, transposed
+        self.rhs_norm = b.norm()
+        self.nonzero_start = ksp.getInitialGuessNonzero()
+        if self.nonzero_start:
+            x.copy(work.start)
         self.null_space = self.matrix.getTransposeNullSpace() if transposed else self.matrix.getNullSpace()
         self._multiply = self.matrix.multTranspose if transposed else self.matrix.mult
 
@@ -52,7 +56,7 @@ class System:
     def norm(self, residual: PETSc.Vec, kind: int) -> float:
         """The norm that a Krylov method would test, with the preconditioner as it stands."""
         if kind == PETSc.KSP.NormType.UNPRECONDITIONED:
-            return residual.norm()
+            return self.rhs_norm if residual is self.b else residual.norm()
         image = self.work.scratch
         (self.pc.applyTranspose if self.transposed else self.pc.apply)(residual, image)
         self.remove_null_space(image)
