@@ -10,18 +10,20 @@ from snappetsc.runtime import PETSc
 __all__ = ["to_mat", "to_vec"]
 
 
-def to_mat(matrix: Any, comm: Any = None) -> PETSc.Mat:
+def to_mat(
+    matrix: Any, comm: Any = None, *, local_rows: int | None = None, local_columns: int | None = None
+) -> PETSc.Mat:
     """Copy a SciPy sparse matrix to an AIJ Mat, or a 2-d array to a dense Mat. Collective.
 
     Every rank of ``comm`` (by default PETSc.COMM_WORLD) passes the same matrix, and keeps the rows that
-    PETSc's default layout gives it. The caller destroys the result.
+    PETSc's default layout gives it, unless all ranks give their local sizes. The caller destroys the result.
     """
-    comm = _petsc_comm(comm)
+    comm = as_petsc_comm(comm)
     if not scipy.sparse.issparse(matrix):
         matrix = np.asarray(matrix)
     if matrix.ndim != 2:
         raise ValueError(f"matrix must have two dimensions, not the shape {matrix.shape}")
-    rows, columns = (_owned(size, comm) for size in matrix.shape)
+    rows, columns = _owned(matrix.shape[0], comm, local_rows), _owned(matrix.shape[1], comm, local_columns)
     sizes = ((rows.stop - rows.start, matrix.shape[0]), (columns.stop - columns.start, matrix.shape[1]))
     if scipy.sparse.issparse(matrix):
         whole = scipy.sparse.csr_matrix(matrix)
@@ -44,7 +46,7 @@ def to_mat(matrix: Any, comm: Any = None) -> PETSc.Mat:
 
 def to_vec(array: Any, comm: Any = None) -> PETSc.Vec:
     """Copy a 1-d array, or a single row or column (dense or sparse), to a Vec. Collective, as `to_mat`."""
-    comm = _petsc_comm(comm)
+    comm = as_petsc_comm(comm)
     shape = array.shape if scipy.sparse.issparse(array) else np.shape(array)
     if len(shape) != 1 and not (len(shape) == 2 and 1 in shape):
         raise ValueError(f"array must be a vector, not of the shape {shape}")
@@ -58,14 +60,20 @@ def to_vec(array: Any, comm: Any = None) -> PETSc.Vec:
     return vec
 
 
-def _petsc_comm(comm: Any) -> PETSc.Comm:
+def as_petsc_comm(comm: Any) -> PETSc.Comm:
+    """A PETSc or mpi4py communicator, or None for the world, as PETSc's."""
     if comm is None:
         return PETSc.COMM_WORLD
     return comm if isinstance(comm, PETSc.Comm) else PETSc.Comm(comm)
 
 
-def _owned(size: int, comm: PETSc.Comm) -> slice:
-    """This rank's part under PETSC_DECIDE."""
+def _owned(size: int, comm: PETSc.Comm, local: int | None = None) -> slice:
+    """This rank's part: as PETSC_DECIDE gives it, or of the size ``local``."""
+    if local is not None:
+        counts = comm.tompi4py().allgather(local)
+        if sum(counts) != size or min(counts) < 0:
+            raise ValueError(f"the local sizes {counts} do not divide the matrix's {size} among the ranks")
+        return slice(sum(counts[: comm.rank]), sum(counts[: comm.rank + 1]))
     each, extra = divmod(size, comm.size)
     start = comm.rank * each + min(comm.rank, extra)
     return slice(start, start + each + (comm.rank < extra))

@@ -73,7 +73,7 @@ def _scalar_in_name(file_name: str) -> str | None:
 
 
 def _layout(stream: BinaryIO, width: int, scalar: str | None) -> list[_Record]:
-    """Where each object lies. Its scalars have the least size that ends it at another or at the file's end."""
+    """Where each object lies. Its scalars have the least size that ends it at another or at the end."""
     length = stream.seek(0, 2)
     expected = SCALARS[scalar] if scalar else None
     records: list[_Record] = []
@@ -95,7 +95,7 @@ def _layout(stream: BinaryIO, width: int, scalar: str | None) -> list[_Record]:
                 break
         else:
             raise FileFormatError(
-                f"the file is truncated or damaged: {record.scalars} {scalar or 'scalar'} values should start "
+                f"the file is truncated or damaged: {record.scalars} {scalar or 'scalar'} values start "
                 f"at byte {values} of {length}, and no object or end of file follows them"
             )
         records.append(replace(record, size=size))

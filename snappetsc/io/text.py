@@ -26,10 +26,10 @@ _BYTE_ORDER_MARKS = (
 )
 # What word processors put in: other minus signs, other spaces, and marks that have no width.
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009", "--   ", "\ufeff\u200b\u200e\u200f\x1a")
-_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _WITH_MARK = {  # a number with this decimal mark, its thousands grouped or not
     mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}'\u2019 ]\d{{3}})+)(?:{fraction})?|[{mark}]\d+){_EXPONENT}",
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}'\u2019 ]\d{{3}})+)(?:{fraction})?|[{mark}]\d+)"
+        r"(?:[eEdD][-+]?\d+)?",
         re.ASCII,
     )
     for mark, other, fraction in ((".", ",", r"\.\d*"), (",", ".", r",\d+"))
