@@ -2,27 +2,38 @@
 
 import numpy as np
 
-from .collectives import Comm, column_norms, largest, total
+from .collectives import Comm, anywhere, column_norms, largest, total
 
-# A unit column that shrinks below this in the second pass was rounding error inside the old span.
+# A unit column that shrinks below this in a later pass was rounding error inside the old span.
 _SURVIVAL = 1e-3
+# A pass that shrinks the block more than this has magnified its errors, and needs another.
+_SETTLED = 0.7
+_EPS = float(np.finfo(np.float64).eps)
+_MOST_REPEATS = 6
 
 
 def extend(comm: Comm, basis: np.ndarray, new: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal columns Q and coordinates H with ``new = [basis Q] H``. Collective.
 
     Block classical Gram-Schmidt, twice (Barlow and Smoktunowicz, 2013), which keeps orthogonality at
-    rounding level. A column adds no direction if its remainder is below ``tol`` times its norm.
+    rounding level unless the columns depend on the basis, as those of a low-rank term soon do. Then it is
+    repeated until nothing shrinks. A column adds no direction if its remainder is below ``tol`` of its norm.
     """
     peaks = largest(comm, np.abs(new).max(axis=0, initial=0.0))
     scales = np.ldexp(1.0, np.frexp(peaks)[1])  # powers of two: exact, and the norms cannot overflow
     block = np.asfortranarray(new / scales, dtype=np.result_type(basis, new))
-    floors = tol * column_norms(comm, block)
-    first = _project(comm, basis, block)
-    block, inner = _within(comm, block, floors)
-    second = _project(comm, basis, block)
-    block, again = _within(comm, block, np.full(block.shape[1], _SURVIVAL))
-    return block, np.vstack([first + second @ inner, again @ inner]) * scales
+    norms = column_norms(comm, block)
+    outer = _project(comm, basis, block)
+    block, inner = _within(comm, block, tol * norms)
+    for _ in range(_MOST_REPEATS):
+        outer = outer + _project(comm, basis, block) @ inner
+        # Later columns lean on one that was rounding error, so it may go only if they lose nothing by it.
+        shares = (np.abs(inner) / np.where(norms > 0, norms, 1.0)).max(axis=1, initial=0.0)
+        block, again = _within(comm, block, np.minimum(_SURVIVAL, 4 * _EPS / np.maximum(shares, _EPS)))
+        inner = again @ inner
+        if not anywhere(comm, again.size and np.linalg.svd(again, compute_uv=False)[-1] < 0.7):
+            break
+    return block, np.vstack([outer, inner]) * scales
 
 
 def _project(comm: Comm, basis: np.ndarray, block: np.ndarray) -> np.ndarray:
