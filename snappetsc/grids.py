@@ -50,7 +50,7 @@ def _corners(low: Any, high: Any, logarithmic: bool) -> tuple[np.ndarray, np.nda
         raise ValueError(f"low and high must be finite, not {low!r} and {high!r}")
     if logarithmic and not (first.all() and last.all() and (np.abs(np.angle(last / first)) < 1e-12).all()):
         raise ValueError(
-            f"for log spacing, low and high must be nonzero and of one sign, not {low!r} and {high!r}"
+            f"log spacing needs nonzero low and high of one sign, not {low!r} and {high!r}"
         )
     return first, last
 

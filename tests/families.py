@@ -49,7 +49,7 @@ def laplacian(n):
 
 
 def smooth(n=200, seed=0, columns=None):
-    """Nonsymmetric, well conditioned for p in [0, 1], with couplings across ranks; complex on a complex build."""
+    """Nonsymmetric, well conditioned for p in [0, 1], coupled across ranks; complex on a complex build."""
     rng = np.random.default_rng(seed)
 
     def draw(*shape):

@@ -1,14 +1,15 @@
 """The solver that snapshots get when the user names none: direct where one fits, else tight and iterative."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from ..problems.petsc_data import is_dense, read_rows, read_vectors, write_vectors
+from ..problems.petsc_data import IS_COMPLEX, is_dense, read_rows, read_vectors, write_vectors
 from ..runtime import PETSc
 
 #: The largest sparse and dense systems that are gathered on one rank when no parallel solver takes them.
@@ -158,6 +159,21 @@ class Defaults:
             self.ksp.setType(self._chosen_type)
             if not rectangular:
                 self.ksp.setGMRESRestart(200)
+
+    @contextmanager
+    def package_options(self) -> Iterator[None]:
+        """Defaults that only the options database can pass on, and that must not stay in it."""
+        # For complex matrices PETSc hides the values from UMFPACK's analysis, which then never picks its
+        # symmetric strategy. That one took half the time and gained two digits on the rail and heat models.
+        database, name = PETSc.Options(self.ksp.getOptionsPrefix()), "mat_umfpack_strategy"
+        ours = IS_COMPLEX and self._choice() == ("lu", "umfpack") and not database.hasName(name)
+        if ours:
+            database.setValue(name, "symmetric")
+        try:
+            yield
+        finally:
+            if ours:
+                database.delValue(name)
 
     def destroy(self) -> None:
         self.pc.destroy()

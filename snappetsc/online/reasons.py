@@ -28,5 +28,11 @@ class Reason(IntEnum):
     DIVERGED_SAMPLE = -6
     #: A full solve failed.
     DIVERGED_FULL_SOLVE = -7
+    #: The residual is at the level of rounding, but that level is too high for the tolerance.
+    DIVERGED_ROUNDING = -8
     #: The system or the solution holds NaN or infinity.
     DIVERGED_NAN = -9
+    #: An eigenvalue search cannot show that it has found all in its region.
+    DIVERGED_INCOMPLETE = -10
+    #: The iteration of an application did not settle in the steps that it may take.
+    DIVERGED_ITS = -11

@@ -31,7 +31,7 @@ def extend(comm: Comm, basis: np.ndarray, new: np.ndarray, tol: float) -> tuple[
         shares = (np.abs(inner) / np.where(norms > 0, norms, 1.0)).max(axis=1, initial=0.0)
         block, again = _within(comm, block, np.minimum(_SURVIVAL, 4 * _EPS / np.maximum(shares, _EPS)))
         inner = again @ inner
-        if not anywhere(comm, again.size and np.linalg.svd(again, compute_uv=False)[-1] < 0.7):
+        if not anywhere(comm, again.size and np.linalg.svd(again, compute_uv=False)[-1] < _SETTLED):
             break
     return block, np.vstack([outer, inner]) * scales
 

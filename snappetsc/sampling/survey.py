@@ -1,12 +1,13 @@
 """Looks at a problem at several parameters, to score its rows and to check a choice of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..online.cells import Sample
+from ..online.cells import Sample, rounding_level
 from ..online.lstsq import solve_stacked
+from ..online.results import relative
 from ..online.sampled import stacked_residuals
 from ..parallel.collectives import concatenate
 from ..parallel.tsqr import tsqr
@@ -31,12 +32,16 @@ class Survey:
         problem: Problem,
         basis: np.ndarray,
         scale: np.ndarray | None,
-        small: Callable[[Any], np.ndarray] | None,
+        small: Callable[[np.ndarray], Iterator[np.ndarray]] | None,
+        noise: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        """``small``, if known, gives a small matrix with the R factor of the scaled [A(p) X, b(p)]."""
+        """``small``, if known, gives for each p a small matrix with the R factor of the scaled [A(p) X, b(p)].
+
+        ``noise``, if known, gives for each parameter how A(p) magnifies rounding in each column of X.
+        """
         self.problem, self.basis, self.scale = problem, basis, scale
         self.size = basis.shape[1]
-        self._small = small
+        self._small, self._noise = small, noise
         self._factors: dict[bytes, np.ndarray] = {}
         self._last: Anchor | None = None
 
@@ -54,26 +59,32 @@ class Survey:
 
     def factor(self, p: Any) -> np.ndarray:
         """The square R factor of the scaled [A(p) X, b(p)]."""
-        if (key := _key(p)) not in self._factors:
-            if self._small is not None:
-                factor = np.asarray(np.linalg.qr(self._small(p), mode="r"))
-                self._factors[key] = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
-            else:
+        return self.factors(np.array([p]))[0]
+
+    def factors(self, ps: np.ndarray) -> list[np.ndarray]:
+        """`factor` at each parameter. For a split form that takes one collective in all."""
+        new = ps[[_key(p) not in self._factors for p in ps]]
+        if self._small is None:
+            for p in new:
                 matrix = self.anchor(p).matrix
                 blocks = (block for _, block in matrix.blocks())
-                self._factors[key] = tsqr(self.problem.rows.comm, blocks, matrix.shape[1], matrix.dtype)
-        return self._factors[key]
+                self._factors[_key(p)] = tsqr(self.problem.rows.comm, blocks, matrix.shape[1], matrix.dtype)
+                del matrix, blocks  # before the next anchor is formed
+        elif len(new):
+            for p, small in zip(new, self._small(new)):
+                factor = np.asarray(np.linalg.qr(small, mode="r"))
+                self._factors[_key(p)] = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
+        return [self._factors[_key(p)] for p in ps]
 
-    def _best(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _best(self, ps: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a stack of R factors: the best coefficients, their residuals, and the level of rounding."""
         best = solve_stacked(factors[:, :, : self.size], factors[:, :, self.size :]).coefficients
         ones = [np.ones(factors.shape[1])]
-        magnitudes = np.abs(factors)
-        return (
-            best,
-            stacked_residuals(factors, best, ones)[0],
-            _ROUNDING * stacked_residuals(magnitudes, -np.abs(best), ones)[0],
-        )
+        rounding = _ROUNDING * stacked_residuals(np.abs(factors), -np.abs(best), ones)[0]
+        if self._noise is not None:
+            rhs_norms = np.hypot.reduce(np.abs(factors[:, :, self.size :]), axis=1)
+            rounding += relative(rounding_level(self._noise(ps), best), rhs_norms)
+        return best, stacked_residuals(factors, best, ones)[0], rounding
 
     def scores(self, p: Any, with_residual: bool) -> np.ndarray:
         """For each local row, its share of the range of A(p) X plus its share of the best residual."""
@@ -85,7 +96,7 @@ class Survey:
         directions = (
             np.pad(directions, ((0, len(factor) - self.size), (0, 0))) / max(1, directions.shape[1]) ** 0.5
         )
-        best, residual, rounding = self._best(factor[np.newaxis])
+        best, residual, rounding = self._best(np.array([p]), factor[np.newaxis])
         if with_residual and residual[0] > rounding[0]:
             misfit = np.vstack([best[0], -np.eye(best.shape[2])])
             misfit = misfit / np.abs(factor[:, self.size :]).max(axis=0).clip(1e-300)
@@ -110,12 +121,12 @@ class Survey:
         excess, miss = np.ones((2, len(ps)))
         step = 1 + _STACK_ENTRIES // ((len(scales) + 1) * (self.size + 1))
         for part in (slice(start, start + step) for start in range(0, len(ps), step)):
-            factors = np.array([self.factor(p) for p in ps[part]])
+            factors = np.array(self.factors(ps[part]))
             with np.errstate(all="ignore"):
                 stack = evaluate(ps[part]) * scales[:, np.newaxis]
                 weighted = stack * sample.weights[:, np.newaxis]
                 fit = solve_stacked(weighted[:, :, : self.size], weighted[:, :, self.size :]).coefficients
-                _, best, rounding = self._best(factors)
+                _, best, rounding = self._best(ps[part], factors)
                 true = np.maximum(stacked_residuals(factors, fit, [np.ones(factors.shape[1])])[0], rounding)
                 excess[part] = true / np.maximum(best, rounding)
                 if gauge is not None:
