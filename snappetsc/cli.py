@@ -30,10 +30,6 @@ _MISSED, _FAILED, _INTERRUPTED = 1, 2, 130
 _JOB_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
 _KSP_PREFIXES = ("ksp", "pc", "mat", "sub", "mg", "fieldsplit", "redundant", "telescope", "rescue")
-_ADVICE = {
-    Reason.DIVERGED_SNAPSHOT_LIMIT: "Training ran out of full solves: raise -snap_max_snapshots.",
-    Reason.DIVERGED_STAGNATION: "Full solves do no better on this system: raise -snap_rtol.",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -207,33 +203,48 @@ def _from_matrices(arguments: Namespace, job: _Job) -> tuple[FrequencyResponse, 
     with _petsc(arguments.petsc, job), build(**system.matrices, shift=arguments.shift or 0.0) as function:
         job.say("system", _describe(system, arguments.shift))
         del system
-        snap = function.snap
-        snap.setReporting(progress=not arguments.quiet)
-        snap.setFromOptions()
-        rtol, limit = snap.getTolerances()
-        rtol = rtol or 1e-6
-        snap.setTolerances(rtol)
-        # Unless the model is kept, nothing between the points matters: never solve more often than they ask.
-        kept = arguments.save_model or {"-snap_error_if_not_converged", "-snap_converged_reason"} & {
-            *arguments.petsc
-        }
-        count = len(np.unique(omega))
-        snap.setTolerances(max_snapshots=limit if kept else min(limit, count))
-        with job.timed("train"):
-            function.train(omega)
-        with job.timed("sweep"):
-            response = function.sweep(omega)
-        training = snap.getTraining()
-        advice = training.failures[0][1] if training.failures else _ADVICE.get(training.reason, "")
-        if not training.failures and snap.getSolveCount() >= count and limit > count and not kept:
-            advice = _ADVICE[Reason.DIVERGED_STAGNATION]
-        if arguments.save_model:
-            function.save(arguments.save_model)
-            if training.reason < 0 and (response.reasons > 0).all():
-                job.warn(f"warning: the saved model misses the tolerance between these points. {advice}")
-        job.say("full solves", f"{snap.getSolveCount()}, for a basis of {snap.getBasisSize()} vectors")
-        job.say("tolerance", f"{rtol:g}")
-    return response, advice[:1].upper() + advice[1:]
+        return _train_and_sweep(function, omega, arguments, job)
+
+
+def _train_and_sweep(
+    function: transfer.TransferFunction, omega: np.ndarray, arguments: Namespace, job: _Job
+) -> tuple[FrequencyResponse, str]:
+    from snappetsc.options import TRAINING_RTOL
+    from snappetsc.runtime import PETSc
+
+    snap, given = function.snap, PETSc.Options("snap_").hasName
+    snap.setReporting(progress=not arguments.quiet)
+    snap.setTolerances(TRAINING_RTOL)
+    snap.setFromOptions()
+    rtol, limit = snap.getTolerances()
+    if not (arguments.save_model or given("error_if_not_converged") or given("converged_reason")):
+        # Nothing between the points matters, so never solve more often than there are points.
+        snap.setTolerances(max_snapshots=min(limit, len(np.unique(omega))))
+    with job.timed("train"):
+        function.train(omega)
+    with job.timed("sweep"):
+        response = function.sweep(omega)
+        # Near a pole, rounding in the basis can hide whether a point passes. Its full solve can tell.
+        unsure = np.flatnonzero((response.reasons == Reason.DIVERGED_ROUNDING) & (response.residuals <= rtol))
+        if 0 < len(unsure) <= limit - snap.getSolveCount() and not given("fallback"):
+            snap.setFallback("ksp")
+            solved = function.sweep(omega[unsure])
+            for name, values in vars(response).items():
+                values[unsure] = getattr(solved, name)
+    training = snap.getTraining()
+    if training.failures:
+        advice = f"Note that {training.failures[0][1]}."
+    elif len(training.history) >= limit:
+        advice = "Training ran out of full solves: raise -snap_max_snapshots."
+    else:
+        advice = "More snapshots would not help: raise -snap_rtol, or use --shift to move away from a pole."
+    if arguments.save_model:
+        function.save(arguments.save_model)
+        if training.reason < 0 and (response.reasons > 0).all():
+            job.warn(f"warning: the saved model misses the tolerance in part of this range. {advice}")
+    job.say("full solves", f"{snap.getSolveCount()}, for a basis of {snap.getBasisSize()} vectors")
+    job.say("tolerance", f"{rtol:g}")
+    return response, advice
 
 
 @contextlib.contextmanager

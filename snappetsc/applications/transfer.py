@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-import snappetsc
+from snappetsc import Reason, ReducedModel
 from snappetsc.applications.transfer_form import Form
 from snappetsc.errors import FileFormatError, NotConvergedError, SNAPError
 from snappetsc.io.results import FrequencyResponse
@@ -63,7 +63,7 @@ def second_order(
 
 def load(path: str | os.PathLike[str]) -> "ReducedTransferFunction":
     """Read what `TransferFunction.save` or ``--save-model`` wrote. Needs only NumPy and SciPy."""
-    model = snappetsc.ReducedModel.load(path)
+    model = ReducedModel.load(path)
     form = Form.from_metadata(model.metadata)
     if form is None:
         raise FileFormatError(
@@ -106,17 +106,18 @@ class TransferFunction:
             self.train(omega)
         try:
             sweep = self.snap.sweep(omega, coefficients=False)
-            if (sweep.reasons > 0).all() or self._is_hopeless(omega[sweep.reasons <= 0]):
+            if self._is_settled(omega[(sweep.reasons <= 0) & (sweep.reasons != Reason.DIVERGED_ROUNDING)]):
                 return self._form.response(sweep)
         except NotConvergedError:
-            if self._is_hopeless(omega):
+            if self._is_settled(omega):
                 raise
         self._train(omega)
         return self._form.response(self.snap.sweep(omega, coefficients=False))
 
-    def _is_hopeless(self, missed: np.ndarray) -> bool:
+    def _is_settled(self, missed: np.ndarray) -> bool:
         """Whether training has already done what it can for these points."""
-        return bool(np.isin(missed, self._trained).all())
+        spent = len(self.snap.getSnapshotParameters()) >= self.snap.getTolerances()[1]
+        return spent or bool(np.isin(missed, self._trained).all())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the trained reduced model, for `load` and for the command."""

@@ -13,7 +13,7 @@ MAX_POINTS = 10**7
 
 
 def parse_frequencies(text: str, linear: bool, contents: Contents) -> np.ndarray:
-    """The numbers of ``LO:HI:N``, of a text file, of a vector in ``contents``, or of a list such as ``1,2,5``."""
+    """The numbers of ``LO:HI:N``, a text file, a vector in ``contents``, or a list such as ``1,2,5``."""
     if ":" in text and not os.path.exists(text):
         return _grid(text, linear)
     if linear:
