@@ -2,22 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ..online.cells import Sample
+from ..online.pencil import Pencil
 from ..online.results import relative
 from ..parallel.collectives import largest
 from ..parallel.gram_schmidt import extend
+from ..parallel.tsqr import local_r
 from ..problems.rhs import SplitRHS, coefficients_at
 from ..problems.split import SplitProblem
 from ..problems.tall import scaled
 from ..sampling.survey import Survey
 from ..sweeping import Sweeper
 from .library import Library
-from .reduction import r_factor
+from .reduction import r_factor, small_systems
 
 # Singular values and residuals below this, relative to the terms that they come from, are rounding error.
 _ROUNDING = 100 * float(np.finfo(np.float64).eps)
@@ -42,19 +45,20 @@ class _Image:
         problem, comm = library.problem, library.problem.rows.comm
         if not orthonormal and basis.shape[1]:
             basis = extend(comm, basis[:, :0], basis, 0.0)[0]
-        self.terms: np.ndarray | None = None
-        small = None
+        self.survey = Survey(problem, basis, library.scale, None)
+        self.pencil: Pencil | None = None
         if isinstance(problem, SplitProblem):
             whole = scaled(problem.terms_image(basis, with_rhs=True), library.scale)
-            pencil, rhs = problem.pencil(r_factor(problem, whole)), problem.rhs
-            self.terms = pencil.terms
-            if isinstance(rhs, SplitRHS):
+            self.pencil = problem.pencil(r_factor(problem, whole))
 
-                def small(p: Any) -> np.ndarray:
-                    theta, phi = (coefficients_at(each, p, problem.rows) for each in (problem.theta, rhs.phi))
-                    return np.hstack([np.tensordot(theta, pencil.terms, 1), np.tensordot(phi, pencil.rhs, 1)])
-
-        self.survey = Survey(problem, basis, library.scale, small)
+    def factor(self, p: Any) -> np.ndarray:
+        """Not kept, unlike the survey's: there may be thousands of parameters."""
+        problem, pencil = self.survey.problem, self.pencil
+        if pencil is None or not isinstance(problem, SplitProblem) or not isinstance(problem.rhs, SplitRHS):
+            return r_factor(problem, self.survey.anchor(p).matrix)
+        theta, phi = (coefficients_at(each, p, problem.rows) for each in (problem.theta, problem.rhs.phi))
+        small = np.hstack([np.tensordot(theta, pencil.terms, 1), np.tensordot(phi, pencil.rhs, 1)])
+        return local_r([small], small.shape[1], small.dtype)
 
 
 class Embedding:
@@ -63,9 +67,9 @@ class Embedding:
     def __init__(self, image: _Image, sample: Sample | None, snapshots: np.ndarray) -> None:
         """No sample stands for all rows."""
         survey = self._survey = image.survey
-        self.snapshots = snapshots
+        self._image, self.snapshots = image, snapshots
         #: For a split operator, small matrices whose combinations have the norms of those of the A_k Q.
-        self.terms = image.terms
+        self.terms = None if image.pencil is None else image.pencil.terms
         #: The most by which the row scales enlarge a change in A.
         self.magnification = 1.0
         if survey.scale is not None:
@@ -95,7 +99,7 @@ class Embedding:
         return self._views[key]
 
     def _view(self, p: Any) -> View:
-        size, factor = self._survey.size, self._survey.factor(p)
+        size, factor = self._survey.size, self._image.factor(p)
         if not np.isfinite(factor).all():
             return View(0.0, 0.0, None, np.nan)
         triangle, rhs = factor[:size, :size], factor[:, size:]
