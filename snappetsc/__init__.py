@@ -11,6 +11,7 @@ _HOMES = {
     "KSP": "ksp",
     "ReducedModel": "online.reduced",
     "Sweep": "online.results",
+    "Sensitivities": "online.sensitivity",
     "Reason": "online.reasons",
     "Training": "offline.greedy",
     "TrainingStep": "offline.greedy",

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,14 +31,18 @@ class Settings:
     residual_type: str = "auto"
     rtol: float | None = None
     max_snapshots: int = 500
-    max_basis_size: int = 160
+    max_basis_size: int = 300
     fallback: str = "none"
     kernel: str = "auto"
     error_if_not_converged: bool = False
+    partitions: int = 1
+    checkpoint: str | None = None
     view: str | None = None
     monitor: bool = False
     progress: bool = True
     converged_reason: bool = False
+    #: Not an option: whether the user chose the type.
+    type_named: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,12 @@ def _viewer(value: Any) -> str | None:
         return "" if name == "stdout" else name
 
 
+def _file_name(value: Any) -> str | None:
+    if value is not None and not (isinstance(value, (str, os.PathLike)) and os.fspath(value)):
+        raise ValueError
+    return None if value is None else os.fspath(value)
+
+
 _FLAG = Kind(lambda: "true or false", _flag)
 _COUNT = _number("a positive integer", lambda x: x >= 1, whole=True)
 
@@ -122,6 +133,9 @@ TABLE = (
     Option("fallback", "setFallback", _choice(("none", "ksp", "enrich")), "What to do at a point that fails"),
     Option("kernel", "setKernel", _choice(("auto", "compiled", "numpy")), "The code for the small problems"),
     Option("error_if_not_converged", "setErrorIfNotConverged", _FLAG, "Raise an error for a negative reason"),
+    Option("partitions", "setPartitions", _COUNT, "Groups of ranks that solve for snapshots side by side"),
+    Option("checkpoint", "setCheckpoint", Kind(lambda: "a file name", _file_name),
+           "Keep each snapshot in this file, and resume from it"),
     Option("view", "setReporting", Kind(lambda: "nothing, or :FILE", _viewer), "View the object once set up"),
     Option("monitor", "setReporting", _FLAG, "Print a line for each snapshot"),
     Option("progress", "setReporting", _FLAG, "Draw a progress bar on a terminal"),
@@ -140,6 +154,8 @@ def updated(settings: Settings, prefix: str, values: dict[str, Any]) -> Settings
             changes[name] = kind.check(value)
         except ValueError:
             raise ValueError(f"-{prefix}snap_{name} must be {kind.describe()}, not {value!r}") from None
+    if "type" in changes:
+        changes["type_named"] = True
     if "kernel" in changes:
         kernel_name(changes["kernel"])
     return replace(settings, **changes)
@@ -153,6 +169,8 @@ def from_database(settings: Settings, prefix: str) -> Settings:
 
 def shown(value: Any) -> str:
     """A setting as it is typed."""
+    if isinstance(value, str):
+        return value
     return "unset" if value is None else f"{value:g}" if isinstance(value, float) else str(value).lower()
 
 

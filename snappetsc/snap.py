@@ -13,13 +13,20 @@ from .configuration import Configuration
 from .errors import NotConvergedError, SNAPError
 from .events import logged
 from .interrupts import deferred_interrupt
+from .io.saved import FilePath
 from .offline.basis import singular_values
 from .offline.greedy import Training
+from .offline.hermite import hermite_columns
+from .online.chart import Chart
 from .online.parameters import as_parameter, as_parameters, describe
 from .online.reasons import Reason
 from .online.reduced import ReducedModel, SplitModel
 from .online.results import Sweep
+from .online.sensitivity import Sensitivities
+from .options import Settings
 from .parallel.collectives import anywhere, largest, together
+from .persistence import models
+from .persistence.checkpoint import Checkpoint
 from .plan import GivenSnapshot, Plan
 from .problems import petsc_data
 from .problems.definition import Definition
@@ -43,6 +50,9 @@ class SNAP(Configuration):
         self._outputs_watch: petsc_data.Watch | None = None
         self._last: Sweep | Training | None = None
         self._busy = False
+        #: What `load` has read, until its first use.
+        self._loaded: models.LoadedModel | None = None
+        self._checkpoint: Checkpoint | None = None
 
     # Life cycle
 
@@ -62,7 +72,7 @@ class SNAP(Configuration):
         if self._solver is not None:
             self._solver.restore()
         self._plan.given.clear()
-        self._outputs_watch = None
+        self._outputs_watch = self._loaded = None
 
     def destroy(self) -> "SNAP":
         self.reset()
@@ -84,6 +94,7 @@ class SNAP(Configuration):
 
     def _discard(self) -> None:
         workspace, self._workspace, self._last, self._dirty = self._workspace, None, None, True
+        self._checkpoint = None
         if workspace is not None:
             workspace.destroy()
 
@@ -188,6 +199,26 @@ class SNAP(Configuration):
         given.append(GivenSnapshot(ps[0], values, layout))
         self._dirty = True
 
+    def addHermiteSnapshot(
+        self, p: Any, dtheta: Callable[..., Any] | None = None, rhs_dtheta: Callable[..., Any] | None = None
+    ) -> None:
+        """Solve a split form at p now, and take x and dx/dp into the basis. See `sensitivities`.
+
+        With a direct solver the derivatives share the factorisation. Otherwise each counts as a full solve.
+        """
+        shape = self._plan.shape()
+        ps = self._agreed(lambda: as_parameter(p, shape), "p")
+        if shape is None:
+            self._discard()
+            self._workspace = Workspace(self._definition, Plan(ps), self._defaults)
+            library, chart = self._workspace.library, Chart.fit(ps)
+        else:
+            workspace, sweeper = self._ready()
+            library, chart = workspace.library, sweeper.model.chart
+        values = hermite_columns(library, chart, ps, dtheta, rhs_dtheta)
+        self._plan.given.append(GivenSnapshot(ps[0], values, library.problem.columns))
+        self._dirty = True
+
     # Set-up
 
     def setUp(self) -> None:
@@ -215,11 +246,16 @@ class SNAP(Configuration):
             workspace.forget_model()
 
     def _set_up(self) -> tuple[Workspace, Sweeper]:
+        loaded = self._loaded
+        if loaded is not None:
+            self._workspace = loaded.workspace(self._definition, self._plan, self._defaults)
+            self._loaded, self._outputs_watch, self._last = None, None, loaded.training
         if self._workspace is not None and not self._workspace.serves(self._plan):
             self._discard()
         if self._workspace is None:
             self._outputs_watch = None
             self._workspace = Workspace(self._definition, self._plan, self._defaults)
+        self._resume(self._workspace)
         workspace, trained = self._workspace, self._workspace.training
         self._dirty = True
         with self._reporting(workspace) as report:
@@ -227,7 +263,7 @@ class SNAP(Configuration):
         if self._outputs_watch is None and self._definition.outputs is not None:
             self._outputs_watch = petsc_data.Watch(self._definition.outputs.objects, self._comm)
         self._dirty = False
-        if fresh and self._settings.view is not None:
+        if (fresh or loaded) and self._settings.view is not None:
             self._view_to(self._settings.view)
         if (training := workspace.training) is not None and training is not trained:
             self._last = training
@@ -239,6 +275,13 @@ class SNAP(Configuration):
         assert workspace.sweeper is not None
         return workspace, workspace.sweeper
 
+    def _resume(self, workspace: Workspace) -> None:
+        name = self._settings.checkpoint
+        if self._checkpoint is None or self._checkpoint.name != name:
+            self._checkpoint = None if name is None else Checkpoint(self._comm, name, workspace, self._plan)
+        if self._checkpoint is not None:
+            self._checkpoint.credit(self._plan)
+
     @contextmanager
     def _reporting(self, workspace: Workspace) -> Iterator[Report]:
         """What happens after each snapshot: monitors, the progress bar, and a look for Ctrl-C."""
@@ -246,6 +289,8 @@ class SNAP(Configuration):
         bar = reporting.ProgressBar(self._comm.rank == 0 and settings.progress and not settings.monitor)
 
         def report(p: Any, residual: float, done: float) -> None:
+            if self._checkpoint is not None:
+                self._checkpoint.update(self._plan)
             count, size = workspace.library.count, workspace.library.size
             if settings.monitor:
                 self._print(f"{count:3d} SNAP residual {residual:.6e}, basis size {size}, p = {describe(p)}")
@@ -331,12 +376,50 @@ class SNAP(Configuration):
                 solutions.write(self._comm, full, x, xi)
         self._finish("solve", result)
 
+    def sensitivities(
+        self,
+        ps: Any,
+        dtheta: Callable[..., Any] | None = None,
+        rhs_dtheta: Callable[..., Any] | None = None,
+        direction: complex = 1,
+    ) -> Sensitivities:
+        """`ReducedModel.sensitivities` of a split form, the same on all ranks. No point falls back."""
+        shape = self._plan.shape()
+        checked = self._agreed(lambda: as_parameters(ps, "ps", shape), "ps")
+        model = self.getReducedModel()
+        with together(self._comm):
+            result = model.sensitivities(checked, dtheta, rhs_dtheta, direction)
+        self._finish("sensitivities", result.sweep)
+        return result
+
     def expand(self, c: Any, x: PETSc.Vec | PETSc.Mat, xi: PETSc.Vec | PETSc.Mat | None = None) -> None:
         """Form x = X c from one point's coefficients. ``xi`` is as in `solve`."""
         basis = self._ready()[1].basis
         coefficients = self._agreed(lambda: solutions.checked_coefficients(c, sum(basis.sizes)), "c")
         solutions.require_targets(basis.layout, coefficients.shape[1:], x, xi)
         solutions.expand(basis, coefficients, x, xi)
+
+    # Files
+
+    def save(self, path: FilePath) -> None:
+        """Set up, and write the whole model to one file, atomically. All ranks must see its folder."""
+        path = models.agreed_path(self._comm, path, writable=True)
+        models.require_apart(self._comm, path, self._settings.checkpoint)
+        models.save(path, self._ready()[0], self._definition, self._plan, self._in_use())
+
+    def load(self, path: FilePath) -> "SNAP":
+        """Take the snapshots, model, outputs and settings from a file of `save`, on any number of ranks.
+
+        Attach the operator and right-hand side with the usual setters, before or after.
+        """
+        if self._busy:
+            raise SNAPError("the model is being built: a monitor or callback cannot load another")
+        loaded = models.LoadedModel(self._comm, models.agreed_path(self._comm, path))
+        loaded.check(self._definition)
+        self._discard()
+        self._definition.set_saved_outputs(loaded.outputs)
+        self._loaded, self._plan, self._settings = loaded, loaded.plan(), loaded.settings(self._settings)
+        return self
 
     # Results
 
@@ -358,9 +441,18 @@ class SNAP(Configuration):
             else float(self._last.residuals.max())
         )
 
+    def _in_use(self) -> Settings:
+        workspace = self._workspace
+        return self._settings if workspace is None else workspace.completed(self._plan, self._settings)
+
+    def getType(self) -> str:
+        """The sampler. The default for least squares is known once the object is set up. Not collective."""
+        return self._in_use().type
+
     def getTraining(self) -> Training | None:
         """The reason and history of the finished training, if there was one. Not collective."""
-        return None if self._workspace is None else self._workspace.training
+        source = self._loaded or self._workspace
+        return None if source is None else source.training
 
     def getSolveCount(self) -> int:
         """The number of full solves for the present operator, fallbacks included. Not collective."""
@@ -372,13 +464,15 @@ class SNAP(Configuration):
 
     def getSnapshotParameters(self) -> np.ndarray:
         """The parameters of the snapshots taken so far. Not collective."""
+        if self._loaded is not None:
+            return self._loaded.snapshots.parameters.copy()
         return np.empty(0) if self._workspace is None else self._workspace.library.parameters
 
     def getBasisSize(self) -> int:
         """r, as of the last set-up; during set-up, the vectors found so far. Not collective."""
         workspace = self._workspace
         if workspace is None:
-            return 0
+            return 0 if self._loaded is None else self._loaded.size
         return workspace.library.size if workspace.sweeper is None else workspace.sweeper.model.size
 
     def getBV(self) -> SLEPc.BV:
@@ -415,7 +509,7 @@ class SNAP(Configuration):
         viewer.printfASCII(f"SNAP Object: {prefix}{comm.size} MPI process{'es' if comm.size > 1 else ''}\n")
         viewer.pushASCIITab()
         try:
-            for line in reporting.view_lines(self._settings, self._definition, self._workspace):
+            for line in reporting.view_lines(self._in_use(), self._definition, self._workspace):
                 viewer.printfASCII(line + "\n")
             if self.getSolveCount():
                 self._defaults.ksp.view(viewer)

@@ -62,7 +62,8 @@ class Sweeper:
     def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
         model = self.model
-        optimality = self._rectangular and (self.exact or model.rtol is not None)
+        known = isinstance(model, SplitModel) and model.pieces[0].cells[0].normal is not None
+        optimality = self._rectangular and not known and (self.exact or model.rtol is not None)
         final = model.residual_type == "exact" and not optimality
         if isinstance(model, SplitModel):
             result = _shared(self.basis.layout.comm, model, ps, keep or not final)

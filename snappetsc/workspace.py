@@ -12,8 +12,9 @@ from .offline.basis import Basis
 from .offline.greedy import Greedy, Training, TrainingStep
 from .offline.ksp_defaults import Defaults
 from .offline.library import Library
-from .offline.reduction import build_model
+from .offline.reduction import build_model, fully_split
 from .online.chart import Chart
+from .online.model import Model
 from .online.reasons import Reason
 from .online.results import Sweep
 from .options import TRAINING_RTOL, Settings
@@ -32,18 +33,19 @@ _MOST_ROUNDS = 6
 # The settings that the choice of rows and the gathered model do not depend on.
 _ONLINE = ("rtol", "max_snapshots", "max_basis_size", "fallback", "kernel", "error_if_not_converged")
 _REPORTING = ("view", "monitor", "progress", "converged_reason")
+_RUNNING = ("partitions", "checkpoint")
 
 
-def _key(p: Any) -> bytes:
+def parameter_key(p: Any) -> bytes:
     return np.asarray(p, np.complex128).tobytes()
 
 
-def _worst(result: Sweep) -> float:
+def _worst(result: Sweep, points: np.ndarray | slice = slice(None)) -> float:
     """The largest of the measures that the tolerance covers."""
     measures = (
         [result.residuals, result.scaled_residuals] if result.optimality is None else [result.optimality]
     )
-    return max(float(np.fmax.reduce(each, initial=0.0)) for each in measures if each is not None)
+    return max(float(np.fmax.reduce(each[points], initial=0.0)) for each in measures if each is not None)
 
 
 class Workspace:
@@ -68,7 +70,7 @@ class Workspace:
 
     def serves(self, plan: Plan) -> bool:
         """Whether the plan still wants every snapshot that is here."""
-        wanted = set(map(_key, () if plan.fixed is None else plan.fixed))
+        wanted = set(map(parameter_key, () if plan.fixed is None else plan.fixed))
         trained = self._trained_for is not None
         return (
             self.solved <= wanted
@@ -76,21 +78,50 @@ class Workspace:
             and not (trained and plan.training is None)
         )
 
+    def completed(self, plan: Plan, settings: Settings) -> Settings:
+        """The settings with the default sampler for this problem. Not collective.
+
+        Sampled rows put a share of a least-squares residual into x, which no snapshot can take out. So
+        least squares fits all rows wherever the residual is computed from all rows in any case.
+        """
+        problem = self.library.problem
+        if settings.type_named or problem.rows.size == problem.columns.size:
+            return settings
+        exact = settings.residual_type == "exact" or (fully_split(problem) and settings.residual_type == "auto")
+        return replace(settings, type="apsnap") if exact or self._rtol(plan, settings) else settings
+
     def set_up(self, plan: Plan, settings: Settings, report: Report) -> bool:
         """Returns whether there was anything to do."""
-        before = self.sweeper
-        self._take_snapshots(plan, report)
+        before, settings = self.sweeper, self.completed(plan, settings)
+        self.library.solver.rtol = self._rtol(plan, settings)
+        with self.library.divided(settings.partitions):
+            self._take_snapshots(plan, report)
         if plan.training is not None:
-            goal = (
-                plan.training.tobytes(),
-                self._rtol(plan, settings),
-                settings.max_snapshots,
-                self._recipe(settings),
-            )
+            goal = self._goal(plan, settings)
             if goal != self._trained_for or self.training is None:
                 self._trained_for, self.training = goal, None
                 self.training = self._train(plan.training, True, plan, settings, report)
         return self._reduce(plan, settings) is not before
+
+    def adopt(
+        self, model: Model[Any], basis: Basis, training: Training | None, plan: Plan, settings: Settings
+    ) -> None:
+        """Take a saved model for the outcome of `set_up` with this plan and these settings."""
+        self.solved = set(map(parameter_key, () if plan.fixed is None else plan.fixed))
+        self.added = len(plan.given)
+        self.training, self._trained_for = training, self._goal(plan, settings)
+        self._install(model, basis, plan, settings)
+
+    def _goal(self, plan: Plan, settings: Settings) -> Any:
+        """All that training depends on."""
+        if plan.training is None:
+            return None
+        limits = self._rtol(plan, settings), settings.max_snapshots
+        return plan.training.tobytes(), limits, self._recipe(settings)
+
+    def _model_inputs(self, plan: Plan, settings: Settings) -> Any:
+        """All that the model depends on, apart from the snapshots."""
+        return self._recipe(settings), self._rtol(plan, settings) is None, self._definition.outputs
 
     @staticmethod
     def _rtol(plan: Plan, settings: Settings) -> float | None:
@@ -98,11 +129,12 @@ class Workspace:
 
     @staticmethod
     def _recipe(settings: Settings) -> Settings:
-        return replace(settings, **{name: getattr(Settings, name) for name in _ONLINE + _REPORTING})
+        names = (*_ONLINE, *_REPORTING, *_RUNNING, "type_named")
+        return replace(settings, **{name: getattr(Settings, name) for name in names})
 
     def _take_snapshots(self, plan: Plan, report: Report) -> None:
         library = self.library
-        fixed = [] if plan.fixed is None else [p for p in distinct(plan.fixed) if _key(p) not in self.solved]
+        fixed = [] if plan.fixed is None else [p for p in distinct(plan.fixed) if parameter_key(p) not in self.solved]
         for snapshot in plan.given[self.added :]:
             library.problem.columns.require(
                 snapshot.layout, "a snapshot from addSnapshot", "the operator's rows"
@@ -111,10 +143,10 @@ class Workspace:
                 snapshot.parameter, snapshot.values, expected=len(plan.given) - self.added - 1 + len(fixed)
             )
             self.added += 1
-        for done, p in enumerate(fixed, 1):
+        for done, p in enumerate(library.ahead(fixed), 1):
             solution = library.solve(p)
             library.add(p, solution.values, expected=len(fixed) - done)
-            self.solved.add(_key(p))
+            self.solved.add(parameter_key(p))
             report(p, solution.residual, done / len(fixed))
 
     def _chart(self, plan: Plan) -> Chart:
@@ -126,8 +158,7 @@ class Workspace:
     def _reduce(self, plan: Plan, settings: Settings) -> Sweeper:
         """The basis, the rows and the online model, unless they are up to date."""
         rtol = self._rtol(plan, settings)
-        recipe = (self._recipe(settings), rtol is None, self._definition.outputs)
-        if self.sweeper is None or recipe != self._built_for:
+        if self.sweeper is None or self._model_inputs(plan, settings) != self._built_for:
             self.forget_model()
             with logged("SNAPBasis"):
                 basis = Basis(self.library.regions, settings.basis_type, settings.basis_tol, settings.seed)
@@ -137,12 +168,17 @@ class Workspace:
             except BaseException:
                 basis.destroy()
                 raise
-            exact = settings.residual_type == "exact" or (
-                settings.type == "apsnap" and model.residual_type != "exact"
-            )
-            self.sweeper, self._built_for = Sweeper(model, basis, self.library, outputs, exact), recipe
+            self._install(model, basis, plan, settings)
+        assert self.sweeper is not None
         self.sweeper.model.rtol, self.sweeper.model.kernel = rtol, settings.kernel
         return self.sweeper
+
+    def _install(self, model: Model[Any], basis: Basis, plan: Plan, settings: Settings) -> None:
+        exact = settings.residual_type == "exact" or (
+            settings.type == "apsnap" and model.residual_type != "exact"
+        )
+        self.sweeper = Sweeper(model, basis, self.library, self._definition.apply_outputs, exact)
+        self._built_for = self._model_inputs(plan, settings)
 
     def _train(
         self, points: np.ndarray, confirm: bool, plan: Plan, settings: Settings, report: Report
@@ -158,21 +194,22 @@ class Workspace:
         greedy = Greedy(self.library, self._chart(plan), settings, distinct(points), confirm, record)
         target, previous = rtol / _MARGIN, np.inf
         for _ in range(_MOST_ROUNDS):
-            with logged("SNAPTrain"):
+            with logged("SNAPTrain"), self.library.divided(settings.partitions):
                 greedy.run(target)
             if self.library.count == 0:
                 if greedy.failures:
                     raise SnapshotError(f"training found no snapshot: {greedy.failures[0][1]}")
-                self.library.add(
-                    points[0], np.zeros((self.library.problem.columns.local, 1))
-                )  # x = 0 will do
+                zero = np.zeros((self.library.problem.columns.local, 1))  # it meets the tolerance everywhere
+                self.library.add(points[0], zero)
             greedy.points = np.concatenate([greedy.points, *greedy.confirmed])
             greedy.confirmed.clear()
             result = self._reduce(plan, settings).sweep(greedy.points, False)
             worst, met = _worst(result), bool((result.reasons > 0).all())
-            if met or greedy.trouble is not None or worst > 0.9 * previous:
+            short = (result.reasons < 0) & (result.reasons != Reason.DIVERGED_ROUNDING)
+            if not short.any() or greedy.trouble is not None or _worst(result, short) > 0.9 * previous:
                 break
-            target, previous = target / float(np.clip(2 * worst / rtol, 4, 1e3)), worst
+            previous = _worst(result, short)
+            target /= float(np.clip(2 * previous / rtol, 2, 1e3))
         reason = (
             Reason.CONVERGED_RTOL
             if met and not greedy.failures
@@ -182,7 +219,7 @@ class Workspace:
 
     def enrich(self, ps: np.ndarray, plan: Plan, settings: Settings, report: Report) -> None:
         """Add snapshots at as many of these parameters as it takes for all of them to pass."""
-        self._train(ps, False, plan, settings, report)
+        self._train(ps, False, plan, self.completed(plan, settings), report)
 
     def forget_model(self) -> None:
         if self.sweeper is not None:

@@ -1,7 +1,8 @@
 """From a basis to the online model: the chosen rows, gathered, with what measures their residuals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,19 @@ from ..online.pencil import Pencil
 from ..online.reduced import SplitModel
 from ..online.sampled import SampledCell, SampledModel
 from ..options import Settings
-from ..parallel.collectives import together, total
+from ..parallel.collectives import together
 from ..parallel.tsqr import tsqr
-from ..problems.protocol import Problem
+from ..problems.protocol import Problem, Restriction
 from ..problems.rhs import SplitRHS
+from ..problems.rounding import magnification
 from ..problems.split import SplitProblem
 from ..problems.tall import Tall, scaled
-from ..sampling.priority import uniform
 from ..sampling.registry import SAMPLERS
 from ..sampling.selection import Selection, Selector
 from ..sampling.survey import Survey
 from .basis import Basis
 from .library import Library
+from .normal import has_normal_form, normal_gauge
 
 _NO_ROWS = Sample.unweighted([])
 
@@ -36,6 +38,20 @@ def fully_split(problem: Problem) -> bool:
 
 def r_factor(problem: Problem, matrix: Tall) -> np.ndarray:
     return tsqr(problem.rows.comm, (block for _, block in matrix.blocks()), matrix.shape[1], matrix.dtype)
+
+
+def small_systems(problem: SplitProblem, pencil: Pencil, ps: np.ndarray) -> Iterator[np.ndarray]:
+    """A pencil's matrix and right-hand sides at each parameter, for one collective in all."""
+    assert isinstance(problem.rhs, SplitRHS)
+    with together(problem.rows.comm):
+        thetas, phis = problem.theta(ps), problem.rhs.phi(ps)
+    for theta, phi in zip(thetas, phis):
+        yield np.hstack([np.tensordot(theta, pencil.terms, 1), np.tensordot(phi, pencil.rhs, 1)])
+
+
+def all_rows(problem: Problem, basis: np.ndarray, scale: np.ndarray | None) -> Restriction:
+    """What stands for the sampled rows where none are left out: R factors of the scaled [A(p) X, b(p)]."""
+    return lambda ps: np.array([r_factor(problem, scaled(problem.image(p, basis), scale)) for p in ps])
 
 
 def build_model(
@@ -100,6 +116,8 @@ class _Reducer:
     def select(
         self, chart: Chart, snapshots: np.ndarray, settings: Settings, estimate: str
     ) -> list[Selection]:
+        if settings.type not in SAMPLERS:
+            raise ValueError(f"the loaded model's sampler {settings.type!r} is unknown: register it again")
         sampler = SAMPLERS[settings.type]
         if sampler is None:
             self.all_rows = True
@@ -117,10 +135,7 @@ class _Reducer:
     def cell(self, selection: Selection) -> Any:
         problem, basis, scale, size = self.problem, self.basis, self.scale, self.basis.shape[1]
         if self.all_rows:
-
-            def factors(ps: np.ndarray) -> np.ndarray:
-                return np.array([r_factor(problem, scaled(problem.image(p, basis), scale)) for p in ps])
-
+            factors = all_rows(problem, basis, scale)
             return SampledCell(
                 _NO_ROWS, 1.0, factors, np.ones(size + (problem.rhs_shape or (1,))[0]), [], size
             )
@@ -135,40 +150,21 @@ class _SplitReducer(_Reducer):
 
     def __init__(self, library: Library, basis: np.ndarray, exact: bool) -> None:
         super().__init__(library, basis, exact)
-        self.noise = self._noise()
+        scales = [None] if self.scale is None else [None, self.scale]
+        self.noise = [magnification(self.problem, basis, scale) for scale in scales]
         self.exact: list[Pencil] = []
+        self.normal = normal_gauge(self.problem, basis) if exact and has_normal_form(self.problem) else None
         if exact:
             # The R factor of [A_1 X ... A_Q X, b] gives the true residual of any c, at a cost free of n.
             with logged("SNAPTSQR"):
                 terms = self.problem.terms_image(basis, with_rhs=True)
-                for scale in [None] if self.scale is None else [None, self.scale]:
-                    self.exact.append(self.problem.pencil(r_factor(self.problem, scaled(terms, scale))))
-            self.survey = Survey(self.problem, basis, self.scale, self._small)
+                self.exact = [self.problem.pencil(r_factor(self.problem, scaled(terms, d))) for d in scales]
+        small = partial(small_systems, self.problem, self.exact[-1]) if exact else None
+        self.survey = Survey(self.problem, basis, self.scale, small, self._noise)
 
-    def _small(self, p: Any) -> np.ndarray:
-        assert isinstance(self.problem.rhs, SplitRHS)
+    def _noise(self, ps: np.ndarray) -> np.ndarray:
         with together(self.problem.rows.comm):
-            theta, phi = self.problem.theta(np.array([p]))[0], self.problem.rhs.phi(np.array([p]))[0]
-        return np.hstack(
-            [np.tensordot(theta, self.exact[-1].terms, 1), np.tensordot(phi, self.exact[-1].rhs, 1)]
-        )
-
-    def _noise(self) -> list[np.ndarray]:
-        """||A_k (z x_j)|| for random signs z, in each norm: the effect of rounding each entry of x_j."""
-        columns, size = self.problem.columns, self.basis.shape[1]
-        signs = np.sign(uniform(0, 0, np.arange(columns.start, columns.stop)) - 0.5)[:, np.newaxis]
-        count = self.problem.theta.count
-        squares = np.zeros((1 if self.scale is None else 2, size * count))
-        step = max(1, (1 << 23) * columns.comm.size // columns.size)
-        for first in range(0, size, step):
-            shaken = np.asfortranarray(self.basis[:, first : first + step] * signs)
-            for rows, block in self.problem.terms_image(shaken).blocks():
-                for sums, scale in zip(squares, (None, self.scale)):
-                    part = block if scale is None else block * scale[rows, np.newaxis]
-                    sums[first * count : (first + step) * count] += [
-                        np.vdot(column, column).real for column in part.T
-                    ]
-        return [np.sqrt(sums).reshape(size, count).T for sums in total(columns.comm, squares)]
+            return np.abs(self.problem.theta(ps)) @ self.noise[-1]
 
     def cell(self, selection: Selection) -> SplitCell:
         pencils = self.exact
@@ -182,4 +178,5 @@ class _SplitReducer(_Reducer):
                 for each in (weights, *gauges)
             )
             pencils = pencils or estimates
-        return SplitCell(selection.sample, selection.spread, fit, tuple(map(Gauge, pencils, self.noise)))
+        measures = tuple(map(Gauge, pencils, self.noise))
+        return SplitCell(selection.sample, selection.spread, fit, measures, self.normal)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import SnapshotError
 from ..online.parameters import describe
 from ..parallel.collectives import anywhere
-from ..problems.petsc_data import IS_COMPLEX, is_dense, multiply, read_vectors, write_vectors
+from ..problems.petsc_data import IS_COMPLEX, adjoint_product, is_dense, multiply, read_vectors, write_vectors
 from ..problems.protocol import Problem, System
 from ..problems.residuals import relative_norm
 from ..runtime import PETSc
@@ -46,13 +46,17 @@ class FullSolver:
         self._problem = problem
         self._comm = problem.rows.comm
         self._defaults = defaults
-        self._scale = scale
+        self.scale = scale
         self._rectangular = problem.rows.size != problem.columns.size
         self._working = WorkingMatrix(problem.rows, problem.columns)
+        #: The user's tolerance. A direct solve that comes near it is refined.
+        self.rtol: float | None = None
+        self._factored: PETSc.Mat | None = None
 
-    def solve(self, p: Any, guess: np.ndarray | None = None) -> Solution:
-        """Raises SnapshotError if the solve fails. An iterative solver starts from the guess."""
-        mat, rhs, split = self._prepare(self._problem.system(p))
+    def solve(self, p: Any, guess: np.ndarray | None = None, rhs: np.ndarray | None = None) -> Solution:
+        """Raises SnapshotError if it fails. An iterative solver starts from the guess. ``rhs`` replaces b."""
+        system = self._problem.system(p)
+        mat, rhs, split = self._prepare(system if rhs is None else replace(system, rhs=rhs))
         if guess is not None:
             guess = self._real_form(guess, split) if self._finite(guess) else None
         if not self._finite(rhs, multiply(mat, np.ones((mat.getLocalSize()[1], 1)))):
@@ -66,13 +70,20 @@ class FullSolver:
                 raise SnapshotError(
                     f"the full solve at p = {describe(p)} failed: {error}"
                 ) from error.__cause__
-        values = solution.values
-        if self._working.doubled:
-            values = deinterleave(values)
-        elif split:
-            real, imaginary = np.hsplit(values, 2)
-            values = real + 1j * imaginary
-        return Solution(values, solution.residual)
+        if self._defaults.ksp.getType() == "preonly" and not self._defaults.spoilt:
+            self._factored = mat
+        return Solution(self._complex_form(solution.values, split), solution.residual)
+
+    def solve_again(self, rhs: np.ndarray) -> np.ndarray | None:
+        """Apply the factorisation of the solve just made to other right-hand sides; None if it left none."""
+        if self._factored is None:
+            return None
+        split = self._splits(rhs)
+        try:
+            values = _apply(self._defaults.ksp, self._factored, self._real_form(rhs, split), None)
+        except SnapshotError:
+            return None
+        return self._complex_form(values, split) if self._finite(values) else None
 
     def optimality(self, p: Any, solution: np.ndarray) -> float:
         """||A^H (A x - b)|| / ||A^H b||: zero at the least-squares solution, however large its residual."""
@@ -84,9 +95,18 @@ class FullSolver:
 
     def _prepare(self, system: System) -> tuple[PETSc.Mat, np.ndarray, bool]:
         """The matrix and right-hand sides in the build's scalars, and whether b is cut into Re and Im."""
+        self._factored = None
         mat = self._working.update(system, self._defaults.factors)
-        split = not (IS_COMPLEX or self._working.doubled) and anywhere(self._comm, system.rhs.imag.any())
+        split = self._splits(system.rhs)
         return mat, self._real_form(system.rhs, split), split
+
+    def _splits(self, rhs: np.ndarray) -> bool:
+        return not (IS_COMPLEX or self._working.doubled) and anywhere(self._comm, rhs.imag.any())
+
+    def _complex_form(self, block: np.ndarray, split: bool) -> np.ndarray:
+        if self._working.doubled:
+            return deinterleave(block)
+        return block[:, : block.shape[1] // 2] + 1j * block[:, block.shape[1] // 2 :] if split else block
 
     def _real_form(self, block: np.ndarray, split: bool) -> np.ndarray:
         if self._working.doubled:
@@ -114,7 +134,8 @@ class FullSolver:
         defaults = self._defaults
         defaults.complete(pmat, self._rectangular)
         try:
-            return self._run(defaults.ksp, mat, pmat, rhs, guess)
+            with defaults.package_options():
+                return self._run(defaults.ksp, mat, pmat, rhs, guess)
         except SnapshotError:
             rescue = defaults.owns_pc and defaults.pc.getType() == "lu" and ksp_defaults.can_gather(pmat)
             defaults.spoilt = defaults.factors
@@ -134,13 +155,13 @@ class FullSolver:
         ksp.setOperators(mat, pmat)
         values = _apply(ksp, mat, rhs, None if direct else guess)
         defect, residual = self._measure(mat, values, rhs)
-        if residual > _REFINE_ABOVE and (direct or (self._defaults.owns_pc and residual > _FAIL_ABOVE)):
+        wanted = min(_REFINE_ABOVE, (self.rtol or 1.0) / 10)
+        if residual > wanted and (direct or (self._defaults.owns_pc and residual > _FAIL_ABOVE)):
             refined = values - _apply(ksp, mat, defect, None)
             if (better := self._measure(mat, refined, rhs)[1]) < residual:
                 values, residual = refined, better
-        if not residual <= (
-            _FAIL_ABOVE if direct else min(0.9, max(_FAIL_ABOVE, _TOLERANCE_SLACK * ksp.rtol))
-        ):
+        limit = _FAIL_ABOVE if direct else min(0.9, max(_FAIL_ABOVE, _TOLERANCE_SLACK * ksp.rtol))
+        if not residual <= limit:
             raise SnapshotError(
                 f"the KSP reported success, but its relative residual is {residual:.1e}. "
                 "A(p) may be singular there, or the solver too inexact (-snap_ksp_*, -snap_pc_*)"
@@ -153,11 +174,18 @@ class FullSolver:
             defect = multiply(mat, values) - rhs
         if self._rectangular:
             return defect, relative_norm(self._comm, multiply(mat, defect, True), multiply(mat, rhs, True))
-        scale = self._scale if self._scale is None or not self._working.doubled else np.repeat(self._scale, 2)
+        scale = self.scale if self.scale is None or not self._working.doubled else np.repeat(self.scale, 2)
         return defect, relative_norm(self._comm, defect, rhs, scale)
 
     def destroy(self) -> None:
         self._working.destroy()
+
+
+def _outside_range(mat: PETSc.Mat, b: PETSc.Vec) -> bool:
+    """Whether this is a least-squares problem with A^H b = 0, which x = 0 solves."""
+    if mat.getSize()[0] == mat.getSize()[1]:
+        return False
+    return not anywhere(mat.getComm().tompi4py(), adjoint_product(mat, read_vectors(b)).any())
 
 
 def _apply(ksp: PETSc.KSP, mat: PETSc.Mat, rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
@@ -171,6 +199,9 @@ def _apply(ksp: PETSc.KSP, mat: PETSc.Mat, rhs: np.ndarray, guess: np.ndarray | 
             write_vectors(b, rhs[:, j])
             if guess is not None:
                 write_vectors(x, guess[:, j])
+            if _outside_range(mat, b):  # KSPLSQR would call this a breakdown
+                columns.append(np.zeros((x.getLocalSize(), 1), rhs.dtype))
+                continue
             ksp.solve(b, x)
             if (reason := ksp.getConvergedReason()) <= 0:
                 raise SnapshotError(

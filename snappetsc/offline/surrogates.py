@@ -4,14 +4,17 @@ from typing import Protocol
 
 import numpy as np
 
+from ..online.cells import normal_factors, rounding_level
 from ..online.lstsq import solve_stacked
 from ..online.results import relative
 from ..online.sampled import stacked_residuals
 from ..parallel.collectives import together
 from ..problems.rhs import SplitRHS
+from ..problems.rounding import magnification
 from ..problems.split import SplitProblem
 from ..problems.tall import product, scaled, stored
 from .library import Library
+from .normal import has_normal_form, normal_noise, normal_pencil, normal_rhs, normal_terms
 from .reduction import r_factor
 from .snapshots import FINE_RANK_TOLERANCE, Factorisation, Snapshots
 
@@ -30,7 +33,10 @@ class Surrogate(Protocol):
         """How many unseen points must pass before the basis is accepted."""
 
     def residuals(self, ps: np.ndarray) -> np.ndarray:
-        """The least row-scaled residual in the present basis; NaN where the problem is not finite."""
+        """The least row-scaled residual in the present basis.
+
+        It is 0 where rounding is known to allow no better, and NaN where the problem is not finite.
+        """
 
     def destroy(self) -> None: ...
 
@@ -40,7 +46,7 @@ def surrogate_for(library: Library, region: Snapshots, kernel: str) -> Surrogate
     if (
         isinstance(problem, SplitProblem)
         and isinstance(problem.rhs, SplitRHS)
-        and problem.rows.size == problem.columns.size
+        and (problem.rows.size == problem.columns.size or has_normal_form(problem))
     ):
         return _SplitSurrogate(problem, problem.rhs, library.scale, region, kernel)
     return _FullSurrogate(library, region)
@@ -66,25 +72,44 @@ class _SplitSurrogate:
             rhs.terms if scale is None else rhs.terms * scale[:, np.newaxis], FINE_RANK_TOLERANCE
         )
         self._size = 0
+        #: The same factorisation for the normal equations, which measure a least-squares solution.
+        self._normal = Factorisation(problem.columns) if has_normal_form(problem) else None
+        if self._normal is not None:
+            self._normal.extend(normal_rhs(problem), FINE_RANK_TOLERANCE)
+        self._noise = np.empty((problem.theta.count ** (1 if self._normal is None else 2), 0))
 
     @property
     def batch(self) -> int:
-        return int(np.clip(5e7 / (self._region.q.count + 1) ** 3, 32, 512))
+        return int(np.clip(2e7 / (self._region.q.count + 1) ** 3, 12, 256))
 
     def residuals(self, ps: np.ndarray) -> np.ndarray:
         while len((new := self._region.q.array[:, self._size : self._size + _COLUMNS_AT_ONCE]).T):
             self._terms.extend(
                 stored(scaled(self._problem.terms_image(new), self._scale)), FINE_RANK_TOLERANCE
             )
+            if self._normal is None:
+                noise = magnification(self._problem, new, self._scale)
+            else:
+                self._normal.extend(normal_terms(self._problem, new), FINE_RANK_TOLERANCE)
+                noise = normal_noise(self._problem, new)
+            self._noise = np.hstack([self._noise, noise])
             self._size += new.shape[1]
         pencil = self._problem.pencil(np.roll(self._terms.r, -self._rhs.terms.shape[1], axis=1))
         with together(self._problem.rows.comm):
             theta, phi = self._problem.theta(ps), self._rhs.phi(ps)
         fit = pencil.solve(theta, phi, self._kernel)
-        return relative(*pencil.norms(theta, phi, fit.coefficients, self._kernel))
+        if self._normal is not None:
+            first = theta.shape[1] * self._rhs.terms.shape[1]
+            pencil = normal_pencil(self._problem, np.roll(self._normal.r, -first, axis=1))
+            theta, phi = normal_factors(theta, theta), normal_factors(theta, phi)
+        norms, rhs_norms = pencil.norms(theta, phi, fit.coefficients, self._kernel)
+        norms[norms <= rounding_level(np.abs(theta) @ self._noise, fit.coefficients)] = 0
+        return relative(norms, rhs_norms)
 
     def destroy(self) -> None:
         self._terms.q.destroy()
+        if self._normal is not None:
+            self._normal.q.destroy()
 
 
 class _FullSurrogate:

@@ -38,6 +38,10 @@ class Trial:
     residuals: list[np.ndarray]
     #: What a tolerance must cover: the largest of the residuals, with an allowance for rounding.
     quality: np.ndarray
+    #: That allowance, where it is known.
+    rounding: np.ndarray | None = None
+    #: For least squares, the relative residual of the normal equations. The quality is then that alone.
+    optimality: np.ndarray | None = None
 
 
 class Cell(Protocol):
@@ -47,6 +51,17 @@ class Cell(Protocol):
     @property
     def spread(self) -> float:
         """The factor by which the true residual may differ from an estimate."""
+
+
+def normal_factors(theta: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The coefficients conj(theta_j) factors_k of the normal equations, one row a parameter."""
+    products = theta.conj()[:, :, np.newaxis] * factors[:, np.newaxis]
+    return products.reshape(len(theta), theta.shape[1] * factors.shape[1])
+
+
+def rounding_level(noise: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """(m, nb): the residual that one rounding of each entry of X c causes, given each column's share (m, r)."""
+    return _EPS * (noise[:, np.newaxis] @ np.abs(coefficients))[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +81,33 @@ class SplitCell:
     spread: float
     fit: Pencil
     gauges: tuple[Gauge, ...]
+    #: That of the normal equations, for least squares.
+    normal: Gauge | None = None
 
     def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool) -> Trial:
         """``strict`` allows for the rounding in X c, which a residual formed from the terms cannot see."""
         fit = self.fit.solve(theta, phi, kernel)
-        residuals, quality = [], None
-        for gauge in self.gauges:
+        trial = self._measure(fit, self.gauges, theta, phi, kernel, strict and self.normal is None)
+        if self.normal is None:
+            return trial
+        factors = normal_factors(theta, theta), normal_factors(theta, phi)
+        normal = self._measure(fit, (self.normal,), *factors, kernel, strict)
+        return Trial(fit, trial.residuals, normal.quality, normal.rounding, normal.residuals[0])
+
+    @staticmethod
+    def _measure(
+        fit: Fit, gauges: tuple[Gauge, ...], theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool
+    ) -> Trial:
+        residuals, quality, rounding = [], None, None
+        for gauge in gauges:
             norms, rhs_norms = gauge.pencil.norms(theta, phi, fit.coefficients, kernel)
             worst = relative(norms, rhs_norms)
             residuals.append(worst)
             if strict:
-                noise = (np.abs(theta) @ gauge.noise)[:, np.newaxis] @ np.abs(fit.coefficients)
-                worst = relative(norms + _EPS * noise[:, 0], rhs_norms)
+                # X c is a sum of r terms, so each entry is rounded r times, and the errors add at random.
+                level = rounding_level(np.abs(theta) @ gauge.noise, fit.coefficients)
+                allowance = (1 + 0.4 * gauge.noise.shape[1] ** 0.5) * relative(level, rhs_norms)
+                worst = worst + allowance
+                rounding = allowance if rounding is None else np.maximum(rounding, allowance)
             quality = worst if quality is None else np.maximum(quality, worst)
-        return Trial(fit, residuals, np.full(len(theta), np.nan) if quality is None else quality)
+        return Trial(fit, residuals, np.full(len(theta), np.nan) if quality is None else quality, rounding)

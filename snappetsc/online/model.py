@@ -8,6 +8,7 @@ import numpy as np
 
 from .cells import Cell, Trial
 from .chart import Chart, inside
+from .reasons import Reason
 from .results import POINT_FIELDS, Sweep, judge
 
 CellT = TypeVar("CellT", bound=Cell)
@@ -125,6 +126,8 @@ class Model(Generic[CellT]):
         coefficients = trial.fit.coefficients
         singular = trial.fit.deficient if self.orthonormal else np.zeros(len(ps), bool)
         reasons = judge(coefficients, trial.quality, singular, self.residual_type, self.rtol)
+        if trial.rounding is not None:
+            reasons[(reasons == Reason.DIVERGED_RTOL.value) & (trial.quality <= 2 * trial.rounding)] = Reason.DIVERGED_ROUNDING
         if not self.rhs_shape:
             coefficients = coefficients[:, :, 0]
         outputs = None
@@ -141,4 +144,5 @@ class Model(Generic[CellT]):
             reasons,
             np.outer(residuals, (1 / cell.spread, cell.spread)) if estimated else None,
             trial.residuals[1] if len(trial.residuals) > 1 else None,
+            trial.optimality,
         )

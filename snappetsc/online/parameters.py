@@ -74,6 +74,8 @@ class Coefficients:
     count: int
     vectorized: bool = False
     name: str = "theta"
+    #: Whether NaN and infinity are refused.
+    finite: bool = True
 
     def __call__(self, ps: np.ndarray) -> np.ndarray:
         """The values at each parameter: shape (m, count)."""
@@ -82,7 +84,7 @@ class Coefficients:
         ps = ps.view()
         ps.flags.writeable = False
         values = self._at_once(self.function, ps) if self.vectorized else self._in_turn(self.function, ps)
-        if not np.isfinite(values).all():
+        if self.finite and not np.isfinite(values).all():
             bad = _first_bad(values)
             raise NotFinite(
                 f"{self.name} returned a coefficient that is NaN or infinite at p = {describe(ps[bad])}: "

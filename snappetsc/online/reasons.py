@@ -36,3 +36,5 @@ class Reason(IntEnum):
     DIVERGED_INCOMPLETE = -10
     #: The iteration of an application did not settle in the steps that it may take.
     DIVERGED_ITS = -11
+    #: A minimisation ended at a saddle point.
+    DIVERGED_INDEFINITE = -12

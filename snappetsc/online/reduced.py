@@ -13,6 +13,7 @@ from .cells import SplitCell, Trial
 from .model import Model, Piece
 from .parameters import Coefficients, as_parameters
 from .results import Sweep
+from .sensitivity import Sensitivities, sensitivities
 
 _CHUNK_ENTRIES = 1 << 16  # coefficients a chunk: they stay in cache between the solve and the residual
 
@@ -60,6 +61,22 @@ class ReducedModel:
     def sweep(self, ps: Any, coefficients: bool = True) -> Sweep:
         """Solve at each parameter, as ``SNAP.sweep`` does, but with no full solve to fall back on."""
         return self._model.solve(as_parameters(ps, "ps", self._model.shape), coefficients)
+
+    def sensitivities(
+        self,
+        ps: Any,
+        dtheta: Callable[..., Any] | None = None,
+        rhs_dtheta: Callable[..., Any] | None = None,
+        direction: complex = 1,
+    ) -> Sensitivities:
+        """Solve at each parameter, and differentiate coefficients and outputs by each entry of it.
+
+        ``dtheta(p)`` returns the derivatives of theta at one parameter, one row a term, and ``rhs_dtheta``
+        those of a split right-hand side. Either, if left out, comes from differences of that function alone.
+        A complex p moves along ``direction``: 1j gives d/d omega at p = i omega.
+        """
+        checked = as_parameters(ps, "ps", self._model.shape)
+        return sensitivities(self._model, checked, dtheta, rhs_dtheta, direction)
 
     def getBasisSize(self) -> int:
         return self._model.size

@@ -29,7 +29,7 @@ class Sweep:
     intervals: np.ndarray | None = None
     #: (m,): the residual with penalty and Dirichlet rows brought to the others' size, if there are such rows.
     scaled_residuals: np.ndarray | None = None
-    #: (m,): ||A^H (A x - b)|| / ||A^H b||, for a least-squares problem that is checked in full.
+    #: (m,): ||A^H (A x - b)|| / ||A^H b||, for least squares, where it is what a tolerance covers.
     optimality: np.ndarray | None = None
 
 

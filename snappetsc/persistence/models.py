@@ -66,7 +66,7 @@ def save(
         **encode_snapshots(workspace, plan),
         "mixings": workspace.sweeper.basis.mixings,
         "outputs": encode_outputs(definition.outputs),
-        "settings": {name: getattr(workspace.completed(plan, settings), name) for name in _SAVED},
+        "settings": {name: getattr(settings, name) for name in _SAVED},
         "snapshot_parameters": plan.fixed,
         "training_parameters": plan.training,
         "training": _encode_training(workspace.training, workspace.shape),
@@ -150,7 +150,8 @@ class LoadedModel:
             mixings = [None if each is None else in_scalars(each) for each in self._content["mixings"]]
             basis = Basis(library.regions, self._settings.basis_type, None, 0, mixings)
             try:
-                model = self._model(library, basis, definition)
+                model = self._model(library, basis)
+                _apply_outputs(model, basis, definition)
             except BaseException:
                 basis.destroy()
                 raise
@@ -161,7 +162,7 @@ class LoadedModel:
         plan.given[: len(self._plan.given)] = _recovered(library, self.snapshots.given)
         return workspace
 
-    def _model(self, library: Library, basis: Basis, definition: Definition) -> Model[Any]:
+    def _model(self, library: Library, basis: Basis) -> Model[Any]:
         def read_cell(piece: int, cell: Node, centre: np.ndarray) -> SampledCell:
             sample, columns = saved_model.decode_sample(cell), basis.piece(piece)
             if self._settings.type == "apsnap":
@@ -171,19 +172,20 @@ class LoadedModel:
             weights = cell["fit_weights"], cell["gauge_weights"]
             return SampledCell(sample, cell["spread"], evaluate, *weights, columns.shape[1])
 
-        model: Model[Any]
         if (functions := split_functions(library.problem)) is None:
-            model = SampledModel(**saved_model.decode_model(self._content["model"], read_cell))
-        else:
-            with decoding(self.snapshots.path):
-                arguments = saved_model.decode_split_model(self._content["model"])
-            model = SplitModel(**arguments, theta=functions[0], phi=functions[1])
-        if definition.outputs is None or definition.outputs.function is not self.outputs or not self.outputs:
-            model.pieces = tuple(
-                replace(piece, outputs=definition.apply_outputs(basis.piece(k)))
-                for k, piece in enumerate(model.pieces)
-            )
-        return model
+            return SampledModel(**saved_model.decode_model(self._content["model"], read_cell))
+        with decoding(self.snapshots.path):
+            arguments = saved_model.decode_split_model(self._content["model"])
+        return SplitModel(**arguments, theta=functions[0], phi=functions[1])
+
+
+def _apply_outputs(model: Model[Any], basis: Basis, definition: Definition) -> None:
+    """Follow the user if they have set or removed the outputs."""
+    if definition.outputs is None or definition.outputs.form != "saved":
+        model.pieces = tuple(
+            replace(piece, outputs=definition.apply_outputs(basis.piece(k)))
+            for k, piece in enumerate(model.pieces)
+        )
 
 
 def _recovered(library: Library, ps: np.ndarray) -> list[GivenSnapshot]:

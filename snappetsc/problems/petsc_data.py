@@ -149,6 +149,17 @@ def multiply(mat: PETSc.Mat, block: np.ndarray, adjoint: bool = False) -> np.nda
         target.destroy()
 
 
+def adjoint_product(mat: PETSc.Mat, block: np.ndarray) -> np.ndarray:
+    """`multiply` by the adjoint of a least-squares operator, which a shell may lack. Collective."""
+    try:
+        return multiply(mat, block, adjoint=True)
+    except PETSc.Error as error:
+        raise ValueError(
+            "the rectangular operator failed to multiply by its adjoint, which least squares needs: "
+            "give a shell multTranspose, and multHermitian if it is complex"
+        ) from error
+
+
 def _state(obj: Any) -> tuple[int, ...]:
     if isinstance(obj, PETSc.Mat) and obj.getType() == "nest":
         blocks = [obj.getNestSubMatrix(i, j) for i, j in np.ndindex(*obj.getNestSize())]

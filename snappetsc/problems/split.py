@@ -9,7 +9,7 @@ from ..online.pencil import Pencil
 from ..parallel.collectives import concatenate, together
 from ..parallel.layout import Layout
 from ..runtime import PETSc
-from .petsc_data import is_dense, multiply, read_rows
+from .petsc_data import adjoint_product, is_dense, multiply, read_rows
 from .protocol import Action, Restriction, System
 from .rhs import AssembledRHS, RowRHS, SplitRHS, coefficients_at
 from .sparse import SparseTerms
@@ -33,14 +33,14 @@ class SplitProblem:
         self.rows, self.columns = rows, columns
         self.theta, self.rhs = theta, rhs
         self._mats = mats
-        self._sparse: SparseTerms | None = None
+        self.sparse: SparseTerms | None = None
         terms: list[Any] = [None if is_dense(mat) else read_rows(mat) for mat in mats]
         with together(rows.comm):
             for k, term in enumerate(terms):
                 if term is not None and not np.isfinite(term.data).all():
                     raise ValueError(f"mats[{k}] of the split operator holds NaN or infinity")
         if all(term is not None for term in terms):
-            self._sparse = SparseTerms(terms, columns)
+            self.sparse = SparseTerms(terms, columns)
 
     @property
     def rhs_shape(self) -> tuple[int, ...]:
@@ -64,8 +64,8 @@ class SplitProblem:
     def system(self, p: Any) -> System:
         theta = coefficients_at(self.theta, p, self.rows)
         rhs = self.rhs.local(p)
-        if self._sparse is not None:
-            return System(self._sparse.whole(theta), rhs, self._sparse.pattern, self._mats[0])
+        if self.sparse is not None:
+            return System(self.sparse.whole(theta), rhs, self.sparse.pattern, self._mats[0])
         matrix: Any = 0
         for factor, mat in zip(theta, self._mats):
             term = read_rows(mat)
@@ -83,19 +83,23 @@ class SplitProblem:
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         theta = coefficients_at(self.theta, p, self.rows)
-        if self._sparse is None:
+        if self.sparse is None:
             return Stored(np.hstack([self._action(theta).times(basis), self.rhs.local(p)]))
-        return self._sparse.image(theta[np.newaxis], basis, self.rhs.local(p))
+        return self.sparse.image(theta[np.newaxis], basis, self.rhs.local(p))
 
     def terms_image(self, basis: np.ndarray, with_rhs: bool = False) -> Tall:
         """[A_1 x_1 ... A_Q x_1, A_1 x_2 ...], then the terms of a split right-hand side if asked for."""
         rhs = (
             self.rhs.terms if with_rhs and isinstance(self.rhs, SplitRHS) else np.empty((self.rows.local, 0))
         )
-        if self._sparse is not None:
-            return self._sparse.image(np.eye(len(self._mats)), basis, rhs)
+        if self.sparse is not None:
+            return self.sparse.image(np.eye(len(self._mats)), basis, rhs)
         products = np.stack([multiply(mat, basis) for mat in self._mats], axis=2)
         return Stored(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self._mats)), rhs]))
+
+    def adjoint_products(self, block: np.ndarray) -> list[np.ndarray]:
+        """Each A_k^H times the local rows of a block."""
+        return [adjoint_product(mat, block) for mat in self._mats]
 
     def pencil(self, columns: np.ndarray) -> Pencil:
         """The pencil of some combinations of the rows of ``terms_image`` with its right-hand side."""
