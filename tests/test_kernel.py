@@ -279,7 +279,7 @@ def snapshot_pencil(rng, is_complex, count, Q, nb, noise):
     seeds,
     st.booleans(),
     st.sampled_from([(23, 2, 1), (13, 2, 2), (21, 3, 1)]),
-    st.sampled_from([0, 1e-12, 1e-6]),
+    st.sampled_from([0, 1e-12, 1e-9, 1e-5]),
 )
 def test_slack_keeps_residuals_within_its_bound(seed, is_complex, shape, noise):
     rng = np.random.default_rng(seed)

@@ -16,7 +16,7 @@ import numpy as np
 
 from snappetsc.online._tiles import TILE, Units, column_ends
 
-_NEGLIGIBLE = 1e-9  # of a unit column; sets how often the thin pencil serves, not how well
+_NEGLIGIBLE = 1e-7  # of a unit column; sets how often the thin pencil serves, not how well
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Deflation:
     rhs: Units
     ends: np.ndarray  # (r,) as from column_ends, without those rows
     probe: np.ndarray  # (r,) standard normal
+    cost: float  # of a solve, as a share of that with the whole pencil
 
 
 def deflate(terms: Units, rhs: Units) -> Deflation | None:
@@ -41,10 +42,11 @@ def deflate(terms: Units, rhs: Units) -> Deflation | None:
     leads = np.ones(matrix.shape[1], bool)  # the columns that get a row of their own
     pivots = np.abs(np.linalg.qr(matrix, mode="r").diagonal())
     leads[first : len(pivots)] = pivots[first:] > _NEGLIGIBLE
-    budget = 0.7 * _work(column_ends(terms[0]), nb)
+    whole = _work(column_ends(terms[0]), nb)
     while True:
         ends = np.minimum(np.cumsum(leads), k)
-        if ends[-1] <= r or _work(ends[first + Q - 1 :: Q], nb + 1) > budget:
+        cost = _work(ends[first + Q - 1 :: Q], nb + 1) / whole
+        if ends[-1] <= r or cost > 0.7:
             return None
         order = np.argsort(~leads, kind="stable")
         factor = np.linalg.qr(matrix[:, order], mode="r")[:, np.argsort(order)]
@@ -63,10 +65,11 @@ def deflate(terms: Units, rhs: Units) -> Deflation | None:
         (thin[:, :first].reshape(-1, P, nb).transpose(1, 0, 2), rhs[1]),
         ends[first + Q - 1 :: Q].astype(np.int64),
         generator.standard_normal(r),
+        cost,
     )
 
 
 def _work(ends: np.ndarray, sides: int) -> int:
     """A measure of the time of one solve. Forming and substitution count as two more rows a reflector."""
     j = np.arange(len(ends))
-    return int((ends - j + 2) @ (len(ends) - j + sides))
+    return int((np.maximum(ends - j, 1) + 2) @ (len(ends) - j + sides))

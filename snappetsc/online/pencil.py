@@ -165,12 +165,13 @@ class Pencil:
         return Fit(coefficients, failed), failures
 
     def _deflation_serves(self, variant: str, theta: np.ndarray, phi: np.ndarray, slack: float) -> bool:
-        """Whether the sweep is long, there is a thin pencil, and that passes at most of a few parameters."""
+        """Whether the sweep is long, and a thin pencil would save time to judge by a few parameters."""
         step = len(theta) // _TRIALS
         if step < max(4, len(self.terms) ** 2 // 2) or self._deflation is None:
             return False
         trial = slice(step // 2, step * _TRIALS, step)
-        return 2 * self._solve_compiled(variant, theta[trial], phi[trial], slack)[1] < _TRIALS
+        _, failures = self._solve_compiled(variant, theta[trial], phi[trial], slack)
+        return self._deflation.cost + failures / _TRIALS < 0.85
 
     def _solve_numpy(self, theta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         terms, rhs = self._units
