@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.collectives import anywhere, concatenate, together
-from ..parallel.halo import Halo
+from ..parallel.collectives import anywhere, together
+from ..parallel.halo import Halo, WholeBasis
 from ..parallel.layout import Layout
 from .callbacks import (
     BLOCK_ENTRIES,
@@ -26,6 +26,31 @@ from .tall import Stored, Tall
 
 Rows: TypeAlias = sp.csr_matrix | np.ndarray
 _NAME = "the row function"
+_BATCH_ENTRIES = 1 << 16
+
+
+def _batches(matrices: Iterator[Rows]) -> Iterator[Rows]:
+    """The same rows, with runs of sparse matrices stacked: for a few rows, SciPy's overhead is the cost."""
+    run: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    entries = width = 0
+
+    def stacked() -> sp.csr_matrix:
+        values, columns, ends = map(np.concatenate, zip(*run))
+        run.clear()
+        return sp.csr_matrix((values, columns, np.append(0, ends)), shape=(len(ends), width))
+
+    for matrix in matrices:
+        if run and (isinstance(matrix, np.ndarray) or entries > _BATCH_ENTRIES):
+            yield stacked()
+            entries = 0
+        if isinstance(matrix, np.ndarray):
+            yield matrix
+        else:  # copied, since the callback may reuse its arrays
+            count, width = int(matrix.indptr[-1]), matrix.shape[1]
+            run.append((matrix.data[:count].copy(), matrix.indices[:count].copy(), matrix.indptr[1:] + entries))
+            entries += count
+    if run:
+        yield stacked()
 
 
 class RowProblem:
@@ -66,13 +91,13 @@ class RowProblem:
         with together(comm):
             block = next(blocks, None)
         dense = anywhere(comm, block is not None and isinstance(block[0], np.ndarray))
-        whole = concatenate(comm, basis) if dense and basis is not None else None
+        whole = WholeBasis(comm, basis) if dense and basis is not None else None
         parts, rhs = [], []
         with together(comm):
             while block is not None:
                 matrix = block[0]
                 if whole is not None:
-                    parts.append(matrix @ whole)
+                    parts.append(whole.times(matrix))
                 elif dense:
                     parts.append(matrix.copy() if isinstance(matrix, np.ndarray) else matrix.toarray())
                 else:
@@ -81,7 +106,7 @@ class RowProblem:
                 block = next(blocks, None)
         is_complex = anywhere(comm, any(part.dtype.kind == "c" for part in parts))
         dtype = np.complex128 if is_complex else np.float64
-        shape = (0, self.columns.size if whole is None else whole.shape[1])
+        shape = (0, basis.shape[1] if dense and basis is not None else self.columns.size)
         if dense:
             return np.concatenate([np.empty(shape, dtype), *parts]), self._shape.join(rhs)
         matrix = sp.vstack([sp.csr_matrix(shape, dtype=dtype), *parts], format="csr", dtype=dtype)
@@ -108,10 +133,15 @@ class RowProblem:
 
         def evaluate(ps: np.ndarray) -> np.ndarray:
             products, rhs, waiting = [], [], {}
-            with together(comm):
-                for k, p in enumerate(ps if len(mine) else ()):
+
+            def matrices() -> Iterator[Rows]:
+                for p in ps if len(mine) else ():
                     matrix, entries = self._call(p, mine)
                     rhs.append(self._shape.columns(entries))
+                    yield matrix
+
+            with together(comm):
+                for k, matrix in enumerate(_batches(matrices())):
                     products.append(halo.times(matrix))
                     if products[k] is None:
                         waiting[k] = matrix.copy()
@@ -121,6 +151,7 @@ class RowProblem:
                     products[k] = halo.times(matrix)
             if not products:
                 return gather_stack(comm, np.empty((len(ps), 0, width)))
-            return gather_stack(comm, np.concatenate([np.array(products), np.array(rhs)], axis=2))
+            images = np.vstack(products).reshape(len(ps), len(mine), basis.shape[1])  # type: ignore[arg-type]
+            return gather_stack(comm, np.concatenate([images, np.array(rhs)], axis=2))
 
         return evaluate
