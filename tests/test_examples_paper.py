@@ -72,7 +72,7 @@ def test_random_rows_that_miss_a_sparse_b_are_a_failure(run, tmp_path, capfd):
     n, path = 4000, tmp_path / "rod.mat"
     A = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(n, n), format="csc")
     scipy.io.savemat(path, {"A": A, "B": np.eye(n, 1), "C": np.ones((1, n))})
-    sweeps = run("samplers", f=path, r=4, points=20, checks=1, samplers="lev,random").sweeps
+    sweeps = run("samplers", f=path, r=8, points=20, checks=1, samplers="lev,random").sweeps
     assert (sweeps["random"].reasons == Reason.DIVERGED_SAMPLE).all() and (sweeps["lev"].reasons > 0).all()
     assert re.search(r"random .* FAILED at 20 points: DIVERGED_SAMPLE", capfd.readouterr().out)
 
