@@ -92,6 +92,18 @@ def test_blocks_may_share_a_buffer_be_read_only_and_be_of_other_dtypes():
         assert_factors(R, matrix)
 
 
+@pytest.mark.parametrize("poisoned", [False, True])
+def test_many_rows(poisoned):
+    matrix = normal(np.random.default_rng(3), float, 100_000, 3)
+    matrix[:, 2] = matrix[:, 0] - matrix[:, 1]
+    matrix[0] *= np.nan if poisoned else 1
+    for R in on_every_path(lambda: np.split(matrix, [10, 70_000]), 3, float):
+        if poisoned:
+            assert np.isnan(R).all()
+        else:
+            assert_factors(R, matrix)
+
+
 def test_many_columns():
     matrix = normal(np.random.default_rng(1), float, 600, 203)
     expected = np.linalg.qr(matrix, mode="r")

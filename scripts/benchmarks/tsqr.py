@@ -3,7 +3,7 @@
     scripts/run [--complex] [-n RANKS] scripts/benchmarks/tsqr.py [-rows 2000000] [-columns 30] [-repeats 5]
 
 On several ranks it also times rank 0 alone on the whole matrix, while the others sleep. Times are medians,
-and the rivals take turns. The matrix has condition number 1e10. The error is the largest distance of the
+and the rivals take turns. The condition number is about 1e10. The error is the largest distance of the
 singular values of R from those of SciPy's R, relative to the largest. BV also forms Q.
 """
 

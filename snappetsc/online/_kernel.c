@@ -101,7 +101,8 @@ static Array take(Call *call, PyObject *object, const char *name, int flags, int
     require(call, PyBuffer_IsContiguous(view, 'C') && (kind == FLAG || (uintptr_t)view->buf % 8 == 0), name,
             "be C-contiguous and aligned");
   for (int i = 0; i < axes && !call->failed; i++) {
-    require(call, shape[i] < 0 || shape[i] == view->shape[i], name, "have a shape that fits the other arguments");
+    require(call, shape[i] < 0 || shape[i] == view->shape[i], name,
+            "have a shape that fits the other arguments");
     require(call, view->shape[i] > 0, name, "not be empty");
     array.shape[i] = view->shape[i], array.strides[i] = view->strides[i];
   }
@@ -133,7 +134,8 @@ static PyObject *run(Call *call, Routine *routine, const Job *job) {
 
 static void take_coefficients(Call *call, Job *job, PyObject *object, int flags) {
   job->coefficients = TAKE(call, object, "coefficients", REAL | COMPLEX | flags, -1, -1, -1);
-  job->m = job->coefficients.shape[0], job->r = job->coefficients.shape[1], job->nb = job->coefficients.shape[2];
+  job->m = job->coefficients.shape[0], job->r = job->coefficients.shape[1],
+  job->nb = job->coefficients.shape[2];
 }
 
 /* Units, sizes and factors of columns `from` to `to`, in strips of `width` or, if that is 0, for lanes. */
@@ -147,7 +149,8 @@ static Terms take_terms(Call *call, Job *job, PyObject *const objects[3], idx fr
     sizes = TAKE(call, objects[1], "sizes", REAL | PACKED, strips, count, width);
     job->rows = units.shape[1];
   } else {
-    units = TAKE(call, objects[0], "units", REAL | PACKED, from ? job->rows / TILE : -1, to - from, count, -1);
+    units =
+        TAKE(call, objects[0], "units", REAL | PACKED, from ? job->rows / TILE : -1, to - from, count, -1);
     sizes = TAKE(call, objects[1], "sizes", REAL | PACKED, to - from, count);
     job->rows = units.shape[0] * TILE;
   }
@@ -159,7 +162,8 @@ static Terms take_terms(Call *call, Job *job, PyObject *const objects[3], idx fr
   return terms;
 }
 
-static void take_pencil(Call *call, Job *job, PyObject *terms[3], PyObject *rhs[3], PyObject *ends, idx width) {
+static void take_pencil(Call *call, Job *job, PyObject *terms[3], PyObject *rhs[3], PyObject *ends,
+                        idx width) {
   job->terms = take_terms(call, job, terms, 0, job->r, width);
   job->rhs = take_terms(call, job, rhs, job->r, job->r + job->nb, width);
   job->ends = (const int64_t *)TAKE(call, ends, "ends", INTEGER | PACKED, job->r).data;
@@ -180,8 +184,9 @@ static PyObject *py_solve(PyObject *module, PyObject *args) {
   PyObject *terms[3], *rhs[3], *ends, *coefficients, *failed, *probe = NULL;
   Job job = {0};
   Call call = {0};
-  if (!PyArg_ParseTuple(args, "sp(OOOOO)OOdOO|Odd", &name, &wide, terms, terms + 1, rhs, rhs + 1, &ends, terms + 2,
-                        rhs + 2, &job.tolerance, &coefficients, &failed, &probe, &job.slack, &job.reach))
+  if (!PyArg_ParseTuple(args, "sp(OOOOO)OOdOO|Odd", &name, &wide, terms, terms + 1, rhs, rhs + 1, &ends,
+                        terms + 2, rhs + 2, &job.tolerance, &coefficients, &failed, &probe, &job.slack,
+                        &job.reach))
     return NULL;
   const Variant *variant = take_variant(&call, name);
   take_coefficients(&call, &job, coefficients, OUTPUT);
@@ -198,8 +203,8 @@ static PyObject *py_norms(PyObject *module, PyObject *args) {
   PyObject *terms[3], *rhs[3], *ends, *coefficients, *residuals, *sizes;
   Job job = {0};
   Call call = {0};
-  if (!PyArg_ParseTuple(args, "s(OOOOO)OOOOO", &name, terms, terms + 1, rhs, rhs + 1, &ends, terms + 2, rhs + 2,
-                        &coefficients, &residuals, &sizes))
+  if (!PyArg_ParseTuple(args, "s(OOOOO)OOOOO", &name, terms, terms + 1, rhs, rhs + 1, &ends, terms + 2,
+                        rhs + 2, &coefficients, &residuals, &sizes))
     return NULL;
   const Variant *variant = take_variant(&call, name);
   take_coefficients(&call, &job, coefficients, 0);
@@ -268,7 +273,8 @@ static PyObject *py_variants(PyObject *module, PyObject *unused) {
 }
 
 static PyMethodDef methods[] = {
-    {"variants", py_variants, METH_NOARGS, "The vector width of each variant that this CPU runs, fastest first."},
+    {"variants", py_variants, METH_NOARGS,
+     "The vector width of each variant that this CPU runs, fastest first."},
     {"solve", py_solve, METH_VARARGS, "Solve a packed pencil at many parameters."},
     {"norms", py_norms, METH_VARARGS, "Residual and right-hand-side norms of a packed pencil."},
     {"solve_stacked", py_solve_stacked, METH_VARARGS, "Solve a stack of least-squares problems."},

@@ -7,8 +7,8 @@ INLINE void lane_offsets(idx *offsets, const Array *a, idx start) {
 }
 
 /* Weights [column][term] that sum the units to columns of norm at most 1, and the scales divided out. */
-INLINE void weigh_lanes(const int cplx, const Terms *terms, idx columns, idx start, vec *factors, vec *weights,
-                        vec *scales) {
+INLINE void weigh_lanes(const int cplx, const Terms *terms, idx columns, idx start, vec *factors,
+                        vec *weights, vec *scales) {
   const idx Q = terms->count;
   idx offsets[W];
   lane_offsets(offsets, &terms->factors, start);
@@ -26,8 +26,8 @@ INLINE void weigh_lanes(const int cplx, const Terms *terms, idx columns, idx sta
 }
 
 /* Add to TILE rows `count` consecutive pieces of units, each times its weight. */
-INLINE void add_pieces(const int cplx, const int cplx_units, num *sums, const double *units, const vec *weights,
-                       idx count) {
+INLINE void add_pieces(const int cplx, const int cplx_units, num *sums, const double *units,
+                       const vec *weights, idx count) {
   for (idx n = 0; n < count; n++, units += TILE * (1 + cplx_units)) {
     num weight = load(cplx, weights, n);
     UNROLL for (int i = 0; i < TILE; i++)
@@ -53,9 +53,10 @@ INLINE void form_lanes(const int cplx, const Terms *terms, const vec *weights, i
   else form_tiles(cplx, 0, terms, weights, row, from, columns, a, ld);
 }
 
-/* The reflector for a column with first entry *head and `below` the sum of the other squares. Leaves the first
- * entry of v in *head and 1 / R[j, j] in *inverse, and returns tau. */
-INLINE vec reflector_lanes(const int cplx, num *head, vec below, num *inverse, bits *sound, double tolerance) {
+/* The reflector for a column with first entry *head and `below` the sum of the other squares. Leaves the
+ * first entry of v in *head and 1 / R[j, j] in *inverse, and returns tau. */
+INLINE vec reflector_lanes(const int cplx, num *head, vec below, num *inverse, bits *sound,
+                           double tolerance) {
   num x = {head->re + 1e-100, head->im}; /* gives zero a phase, and is far below rounding */
   vec square = plus_square(cplx, splat(0), x);
   vec modulus = cplx ? root(square) : magnitude(x.re), norm = root(square + below);
@@ -143,10 +144,11 @@ INLINE vec column_norm(const int cplx, const vec *b, idx from, idx to) {
 
 /* |S x| for the sketch of a deflated pencil. */
 INLINE vec lost_lanes(const int cplx, const Job *job, const vec *a, idx ld, const vec *x) {
+  const idx first = job->rows - TILE;
   num sums[TILE] = {zero(), zero(), zero(), zero()};
   for (idx j = 0; j < job->r; j++) {
     UNROLL for (int i = 0; i < TILE; i++)
-      sums[i] = plus_product(cplx, cplx, sums[i], load(cplx, a + j * ld, job->rows - TILE + i), load(cplx, x, j));
+      sums[i] = plus_product(cplx, cplx, sums[i], load(cplx, a + j * ld, first + i), load(cplx, x, j));
   }
   vec square = splat(0);
   UNROLL for (int i = 0; i < TILE; i++) square = plus_square(cplx, square, sums[i]);
@@ -264,11 +266,13 @@ INLINE int norms_as(const int cplx, const Job *job) {
           num unit = zero();
           unit.re = nb == 1 ? splat(units[i]) : gather(0, (const char *)(units + i), at_units).re;
           if (cplx && rhs->cplx)
-            unit.im = nb == 1 ? splat(units[TILE + i]) : gather(0, (const char *)(units + TILE + i), at_units).re;
+            unit.im =
+                nb == 1 ? splat(units[TILE + i]) : gather(0, (const char *)(units + TILE + i), at_units).re;
           sums[i] = plus_product(cplx, cplx, sums[i], unit, load(cplx, right, p));
         }
       }
-      UNROLL for (int i = 0; i < TILE; i++) rhs_square = plus_square(cplx, rhs_square, scaled(sums[i], rhs_inverse));
+      UNROLL for (int i = 0; i < TILE; i++)
+        rhs_square = plus_square(cplx, rhs_square, scaled(sums[i], rhs_inverse));
       while (from < r && job->ends[from] <= tile * TILE) from++;
       units = terms->units + (tile * r + from) * Q * piece;
       if (cplx && terms->cplx) add_pieces(1, 1, sums, units, left + from * Q * parts, (r - from) * Q);

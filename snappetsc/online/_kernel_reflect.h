@@ -59,7 +59,8 @@ INLINE void reflect_columns(const int cplx, const int wide, const int C, const G
 }
 
 /* Apply `count` groups in turn to the columns a, a + ld, ..., a few at a time while they are in cache. */
-INLINE void reflect(const int cplx, const int wide, const Group *groups, int count, vec *a, idx ld, idx columns) {
+INLINE void reflect(const int cplx, const int wide, const Group *groups, int count, vec *a, idx ld,
+                    idx columns) {
   const int most = 8 / (1 + cplx) / group_size(cplx, wide);
   UNROLL for (int C = most; C > 0; C /= 2)
     for (; columns >= C; columns -= C, a += C * ld)

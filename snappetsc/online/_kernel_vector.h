@@ -71,7 +71,9 @@ INLINE num gather(int cplx, const char *base, const idx *offsets) {
 INLINE num scaled(num x, vec factor) { return (num){x.re * factor, x.im * factor}; }
 
 /* |re| + |im|: within a factor of 1.5 of the modulus, with no square to overflow. */
-INLINE vec size_of(const int cplx, num x) { return cplx ? magnitude(x.re) + magnitude(x.im) : magnitude(x.re); }
+INLINE vec size_of(const int cplx, num x) {
+  return cplx ? magnitude(x.re) + magnitude(x.im) : magnitude(x.re);
+}
 
 /* sum + |x|^2 */
 INLINE vec plus_square(const int cplx, vec sum, num x) {

@@ -39,7 +39,8 @@ INLINE num strip_inner(const int cplx, const vec *a, int place, idx from, idx to
     UNROLL for (int n = 0; n < ways; n++)
       sums[n] = extend(cplx, sums[n], spread(cplx, v + (i + n) * (1 + cplx) * W, W), load(cplx, a, i + n));
   }
-  for (; i < to; i++) sums[0] = extend(cplx, sums[0], spread(cplx, v + i * (1 + cplx) * W, W), load(cplx, a, i));
+  for (; i < to; i++)
+    sums[0] = extend(cplx, sums[0], spread(cplx, v + i * (1 + cplx) * W, W), load(cplx, a, i));
   num sum = finish(cplx, sums[0]);
   UNROLL for (int n = 1; n < ways; n++) {
     num part = finish(cplx, sums[n]);
@@ -70,7 +71,8 @@ INLINE void reflector_wide(const int cplx, const Strips *s, idx j, Group *group,
 
   inner = plus_inner(cplx, inner, head, row);
   for (int h = 0; h < g; h++)
-    group->gram[g][h] = (num){splat(inner.re[group->place + h]), splat(cplx ? inner.im[group->place + h] : 0)};
+    group->gram[g][h] =
+        (num){splat(inner.re[group->place + h]), splat(cplx ? inner.im[group->place + h] : 0)};
   num w = scaled(inner, only((bits)(places > place), group->tau[g]));
   store(cplx, a, j, minus_product(cplx, row, head, w));
   double *first = cell(cplx, s, j, j);
@@ -234,7 +236,8 @@ INLINE void form_wide(const int cplx, const Job *job, const Terms *terms, idx la
 INLINE int solve_wide_as(const int cplx, const Job *job) {
   const idx r = job->r, nb = job->nb;
   Strips s;
-  if (create_strips(cplx, &s, job->rows, r, r + nb, 2 * ((nb + 1) * (r / W + 1) + job->terms.count + job->rhs.count)))
+  if (create_strips(cplx, &s, job->rows, r, r + nb,
+                    2 * ((nb + 1) * (r / W + 1) + job->terms.count + job->rhs.count)))
     return -1;
   pad_ends(s.ends, job->ends, job->rows, r, group_size(cplx, 1));
   for (idx lane = 0; lane < job->m; lane++) {
@@ -249,8 +252,8 @@ INLINE int solve_wide_as(const int cplx, const Job *job) {
 static int solve_wide(const Job *job) { return job->cplx ? solve_wide_as(1, job) : solve_wide_as(0, job); }
 
 /* Copy a matrix, whose strides are those of the last two axes of `source`, to (row, column) of the strips. */
-INLINE void copy_in(const int cplx, const Strips *s, idx row, idx column, const char *data, idx rows, idx columns,
-                    const idx strides[2], int cplx_source) {
+INLINE void copy_in(const int cplx, const Strips *s, idx row, idx column, const char *data, idx rows,
+                    idx columns, const idx strides[2], int cplx_source) {
   const idx down = strides[0], across = strides[1];
   for (idx j = 0; j < columns;) {
     const char *p = data + j * across;
@@ -274,7 +277,7 @@ INLINE void copy_in(const int cplx, const Strips *s, idx row, idx column, const 
   }
 }
 
-/* The largest power of two that is not above both `least` and every one of the entries; infinite for NaN. */
+/* The power of two just below the largest of an even count of entries, or `least` if that is more. */
 INLINE vec binade(const vec *a, idx count, vec least) {
   bits most[2] = {(bits)least, (bits)least};
   for (idx i = 0; i < count; i += 2) {
@@ -306,7 +309,8 @@ INLINE int solve_stacked_as(const int cplx, const Job *job) {
       for (idx i = given * parts; i < length; i++) a[i] = splat(0);
       vec power = binade(a, length, splat(DBL_MIN)), inverse = 1 / power;
       for (idx i = 0; i < length; i += TILE) {
-        UNROLL for (int n = 0; n < TILE; n++) squares[n] = plus(squares[n], a[i + n] * inverse, a[i + n] * inverse);
+        UNROLL for (int n = 0; n < TILE; n++)
+          squares[n] = plus(squares[n], a[i + n] * inverse, a[i + n] * inverse);
       }
       s.scales[strip] = plus(splat(DBL_MIN), power, root(squares[0] + squares[1] + squares[2] + squares[3]));
       rescale(a, length, 1 / s.scales[strip]);
@@ -317,7 +321,9 @@ INLINE int solve_stacked_as(const int cplx, const Job *job) {
   return 0;
 }
 
-static int solve_stacked(const Job *job) { return job->cplx ? solve_stacked_as(1, job) : solve_stacked_as(0, job); }
+static int solve_stacked(const Job *job) {
+  return job->cplx ? solve_stacked_as(1, job) : solve_stacked_as(0, job);
+}
 
 /* Replace the triangle by the R factor of itself on top of the block, a cache's worth of rows at a time. */
 INLINE int fold_as(const int cplx, const Array *triangle, const Array *block) {
@@ -340,7 +346,7 @@ INLINE int fold_as(const int cplx, const Array *triangle, const Array *block) {
       copy_in(cplx, &s, top + i, 0, entry(block, start + i, 0, 0), smaller(run, count - i), k, block->strides,
               block->cplx);
     for (idx strip = 0; strip < s.strips; strip++) {
-      /* Columns are kept divided by a power of two near their largest entry so far: exact, and safe to square. */
+      /* Dividing by a power of two near the largest entry so far is exact, and makes squares safe. */
       vec *a = s.a + strip * s.ld, *fresh = a + top * parts;
       for (idx i = count * parts; i < length; i++) fresh[i] = splat(0);
       vec power = binade(fresh, length, s.scales[strip]), inverse = 1 / power;

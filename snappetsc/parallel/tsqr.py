@@ -14,11 +14,13 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from snappetsc.online.lstsq import VARIANTS, as_double, choose_variant, chunks
+from snappetsc.online.lstsq import VARIANTS, as_double, choose_variant
 from snappetsc.parallel.collectives import Comm, together
 
 if VARIANTS:
     import snappetsc.online._kernel as _kernel
+
+_RUN_ROWS = 32768
 
 
 def tsqr(comm: Comm, blocks: Iterable[np.ndarray], k: int, dtype: DTypeLike) -> np.ndarray:
@@ -34,14 +36,23 @@ def tsqr(comm: Comm, blocks: Iterable[np.ndarray], k: int, dtype: DTypeLike) -> 
 def local_r(blocks: Iterable[np.ndarray], k: int, dtype: DTypeLike) -> np.ndarray:
     """R of this rank's blocks alone. Each is only read, and is done with before the next is asked for."""
     R = np.zeros((k, k), complex if np.dtype(dtype).kind == "c" else float)
+    # Rounding errors grow with the length of a chain of folds, so rows go in runs that are then merged.
+    run, count = np.zeros_like(R), 0
     for block in blocks:
         if block.ndim != 2 or block.shape[1] != k:
             raise ValueError(f"blocks must have shape (rows, {k}), not {block.shape}")
         if not np.can_cast(block.dtype, R.dtype, "same_kind"):
             raise TypeError(f"a block of {block.dtype} does not fit dtype {R.dtype}")
-        if block.size:
-            _fold(R, block)
-    return _normalised(R).astype(dtype, copy=False)
+        for start in range(0, len(block) if k else 0, _RUN_ROWS):
+            if count >= _RUN_ROWS:
+                _fold(R, run)
+                run[:], count = 0, 0
+            rows = as_double(block[start : start + _RUN_ROWS])
+            _fold(run, rows)
+            count += len(rows)
+    if R.any():
+        _fold(run, R)
+    return _normalised(run).astype(dtype, copy=False)
 
 
 def combine(comm: Comm, R: np.ndarray) -> np.ndarray:
@@ -77,11 +88,8 @@ def _fold(R: np.ndarray, block: np.ndarray) -> None:
     variant = choose_variant("auto")
     if variant is None:
         _fold_lapack(R, block)
-    elif block.dtype in (float, complex):
-        _kernel.fold(variant, R, block)
     else:
-        for rows in chunks(len(block), len(R)):
-            _kernel.fold(variant, R, as_double(block[rows]))
+        _kernel.fold(variant, R, block)
 
 
 def _fold_lapack(R: np.ndarray, block: np.ndarray) -> None:
