@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..problems.tall import scaled
 from ..sampling.survey import Survey
 from ..sweeping import Sweeper
 from .library import Library
-from .reduction import r_factor, small_systems
+from .reduction import r_factor
 
 # Singular values and residuals below this, relative to the terms that they come from, are rounding error.
 _ROUNDING = 100 * float(np.finfo(np.float64).eps)
