@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from families import IS_COMPLEX, Family, laplacian, smooth
+from families import IS_COMPLEX, Family, heat, laplacian, smooth
 
 from snappetsc import Reason
 from snappetsc.problems.callbacks import BLOCK_ROWS
@@ -267,3 +267,16 @@ def test_nan_rows_fail_their_point_alone(bench, sampler):
         lambda s, p, idx: (family.matrix(p)[idx] * (nan if p == 0.3 else 1), family.rhs(p)[idx]), 60
     )
     assert snap.sweep([0.2, 0.3, 0.4]).reasons.tolist() == [4, Reason.DIVERGED_NAN, 4]
+
+
+def test_estimate_sees_all_of_a_sparse_b(bench):
+    """The check rows also estimate ||b||, which the scores of A(p) X alone do not lead them to."""
+    family = heat(50)
+    family.terms[1] = sp.eye(family.n, format="csr")
+    family.vectors = [1.0 * (np.arange(family.n) < 100)]
+    snap = bench.snap(family, snapshots=[0, 3, 10], Type="qr", Tolerances=1.0)
+    true = snap.sweep([1, 6]).residuals
+    snap.setResidualType("estimate")
+    for seed in range(4):
+        snap.setSeed(seed)
+        assert np.abs(np.log(snap.sweep([1, 6]).residuals / true)).max() < np.log(2)

@@ -11,6 +11,7 @@ from ..online.chart import Chart, inside
 from ..online.reasons import Reason
 from ..options import Settings
 from ..problems.split import SplitProblem
+from ..problems.tall import stored
 from ..sampling.points import distinct, scattered
 from ..sampling.priority import uniform
 from .library import Library
@@ -19,10 +20,13 @@ from .solver import NotFiniteSystem
 from .surrogates import Surrogate, surrogate_for
 
 _MOST_FAILURES = 5
+_SLOW_SEARCH = 48  # snapshots
 # A point that is chosen need not be the very worst: measuring stops after this many batches.
 _MOST_BATCHES = 3
 # Nothing is gained within this factor of the residual that snapshots have at their own parameters.
 _ABOVE_FLOOR = 4.0
+# After a run of snapshots that each gained less than this factor, residuals like theirs count as noise.
+_FUTILE, _MOST_FUTILE = 30.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,10 @@ class Greedy:
     failures: list[tuple[Any, str]] = field(default_factory=list)
     #: The unseen points that passed.
     confirmed: list[np.ndarray] = field(default_factory=list)
+    #: The residual that each snapshot left at its own parameter.
     _floors: list[float] = field(default_factory=list)
+    _futile: list[float] = field(default_factory=list)
+    _noise: float = 0.0
 
     def run(self, target: float) -> None:
         finished: list[Snapshots] = []
@@ -126,12 +133,14 @@ class Greedy:
                 region.q.count >= self.settings.max_basis_size and (axis := self._widest(region)) is not None
             ):
                 return axis
+            elif self.library.at_once > 1:
+                self._take_several(points, bounds, worst, surrogate, target)
             else:
-                self._take(points[worst : worst + 1], float(bounds[worst]), surrogate)
-                bounds[worst] = 0
+                residual, bounds[worst] = float(bounds[worst]), 0
+                self._take(points[worst : worst + 1], residual, surrogate, points[bounds > target])
 
     def _reachable(self, target: float) -> float:
-        return max(target, _ABOVE_FLOOR * float(np.median(self._floors))) if self._floors else target
+        return max(target, self._noise, _ABOVE_FLOOR * float(np.median(self._floors or [0.0])))
 
     def _worst(
         self, points: np.ndarray, bounds: np.ndarray, surrogate: Surrogate, target: float
@@ -161,7 +170,7 @@ class Greedy:
         if len(self.failures) >= _MOST_FAILURES:
             raise _Stop
 
-    def _take(self, ps: np.ndarray, residual: float, surrogate: Surrogate) -> None:
+    def _take(self, ps: np.ndarray, residual: float, surrogate: Surrogate, others: np.ndarray) -> None:
         try:
             solution = self.library.solve(ps[0])
         except SnapshotError as error:
@@ -171,9 +180,53 @@ class Greedy:
                 str(error),
             )
             return
-        self.library.add(ps[0], solution.values, FINE_RANK_TOLERANCE)
+        self.library.add(ps[0], self._with_correction(ps, solution.values, others), FINE_RANK_TOLERANCE)
         self.report(TrainingStep(ps[0], residual, self.library.size))
-        self._floors.append(min(float(self._measure(ps, surrogate)[0]), max(solution.residual, 1e-16)))
+        floor = max(float(self._measure(ps, surrogate)[0]), solution.residual, 2e-16)
+        self._floors.append(floor)
+        self._futile = [*self._futile, residual] if residual <= _FUTILE * floor else []
+        if len(self._futile) >= _MOST_FUTILE:
+            self._noise = max(self._noise, 2 * max(self._futile))
+
+    def _take_several(
+        self, points: np.ndarray, bounds: np.ndarray, worst: int, surrogate: Surrogate, target: float
+    ) -> None:
+        """Solve at once at the worst point and at bad ones that lie far from it and from all snapshots.
+
+        A solution is dropped if those before it have brought its point down to the target.
+        """
+        places = self.chart.coordinates(points)
+        weights = np.log(np.clip(bounds, target, bounds[worst]) / target)
+        distances = np.full(len(points), np.inf)
+        for place in self.chart.coordinates(self.library.parameters.reshape(-1, *points.shape[1:])):
+            distances = np.minimum(distances, np.linalg.norm(places - place, axis=1))
+        chosen = [worst]
+        while len(chosen) < min(self.library.at_once, self.settings.max_snapshots - self.library.count):
+            distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+            if not (scores := weights * distances).max() > 0:
+                break
+            chosen.append(int(np.argmax(scores)))
+        for p in self.library.ahead(points[chosen]):
+            ps = np.array([p])
+            first = np.array_equal(p, points[worst])
+            residual = float(bounds[worst] if first else self._measure(ps, surrogate)[0])
+            if first or residual > self._reachable(target):
+                self._take(ps, residual, surrogate, points[:0])
+        bounds[chosen] = 0
+
+    def _with_correction(self, ps: np.ndarray, solution: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The solution and, in a slow search, A(p)^-1 times its residual at the nearest unfinished point.
+
+        That is close to the derivative of x(p), and costs only a substitution with the factors at hand.
+        It makes for a somewhat larger basis than a further snapshot would, so a quick search goes without.
+        """
+        problem = self.library.problem
+        if self.library.count < _SLOW_SEARCH or not isinstance(problem, SplitProblem) or len(others) == 0:
+            return solution
+        distances = np.linalg.norm(self.chart.coordinates(others) - self.chart.coordinates(ps), axis=1)
+        product, rhs = np.hsplit(stored(problem.image(others[np.argmin(distances)], solution)), 2)
+        correction = self.library.solver.solve_again(product - rhs)
+        return solution if correction is None else np.hstack([solution, correction])
 
     def _unseen(self, region: Snapshots, count: int) -> np.ndarray:
         if not self.confirm:

@@ -14,6 +14,11 @@ from .results import POINT_FIELDS, Sweep, judge
 CellT = TypeVar("CellT", bound=Cell)
 
 
+def _intervals(estimates: np.ndarray, spread: float) -> np.ndarray:
+    # The spread was measured with estimates raised to the level of rounding, and so must be applied.
+    return np.column_stack([estimates / spread, np.maximum(estimates, 1e-13) * spread])
+
+
 @dataclass(frozen=True, eq=False)
 class Piece(Generic[CellT]):
     """A box of parameters with a basis of its own."""
@@ -127,7 +132,9 @@ class Model(Generic[CellT]):
         singular = trial.fit.deficient if self.orthonormal else np.zeros(len(ps), bool)
         reasons = judge(coefficients, trial.quality, singular, self.residual_type, self.rtol)
         if trial.rounding is not None:
-            reasons[(reasons == Reason.DIVERGED_RTOL.value) & (trial.quality <= 2 * trial.rounding)] = Reason.DIVERGED_ROUNDING
+            reasons[(reasons == Reason.DIVERGED_RTOL.value) & (trial.quality <= 2 * trial.rounding)] = (
+                Reason.DIVERGED_ROUNDING
+            )
         if not self.rhs_shape:
             coefficients = coefficients[:, :, 0]
         outputs = None
@@ -142,7 +149,7 @@ class Model(Generic[CellT]):
             residuals,
             self.residual_type,
             reasons,
-            np.outer(residuals, (1 / cell.spread, cell.spread)) if estimated else None,
+            _intervals(residuals, cell.spread) if estimated else None,
             trial.residuals[1] if len(trial.residuals) > 1 else None,
             trial.optimality,
         )

@@ -9,7 +9,7 @@ replacement, and the result is checked against the best solution at probes betwe
 import numpy as np
 
 from ..online.cells import Sample
-from .lu import pivot_rows
+from . import lu
 from .priority import priority_sample
 from .request import Request
 
@@ -20,7 +20,7 @@ _GROWTH = 1.3
 
 
 def sample(request: Request) -> Sample:
-    pivots = pivot_rows(request.anchor(), request.width())
+    pivots = lu.sample(request).rows
     draws = max(request.count - len(pivots), _FEWEST_DRAWS)
     for attempt in range(1, _ROUNDS + 1):
         rows, weights = priority_sample(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..online.cells import Sample
 from ..online.chart import Chart
+from ..parallel.collectives import total
 from ..problems.split import SplitProblem
 from . import points
 from .priority import priority_sample
@@ -16,13 +17,14 @@ from .survey import Survey
 ANCHOR_TYPES = ("spread", "median", "nearest", "union")
 
 # Anchors between the snapshots, and all probes. A probe costs an evaluation of the whole problem, unless
-# the problem is split; then the checks at the probes find what few anchors miss.
-_ANCHORS, _PROBES = 8, 16
+# the problem is split; then the checks at the probes find what few anchors miss. Otherwise each gap wants
+# an anchor: the rows that a moving feature touches in one gap matter in no other.
+_ANCHORS, _PROBES = 32, 16
 _SPLIT_ANCHORS, _SPLIT_PROBES = 4, 192
 _UNION_ANCHORS = 5
 
 _FEWEST_CHECK_ROWS = 48
-_CHECK_UNIFORM_SHARE = 0.5
+_CHECK_UNIFORM_SHARE, _CHECK_RHS_SHARE = 0.5, 0.3
 # The interval of an estimate: at least this factor, and this margin over the worst miss at the probes.
 _LEAST_SPREAD, _SPREAD_MARGIN = 3.0, 1.5
 
@@ -58,8 +60,8 @@ class Selector:
             points.gaps(chart, self._snapshots, (0.2, 0.8)),
             points.scattered(chart, self._snapshots, count, 0, 0),
         ]
-        if not survey.cheap and len(middles) >= _ANCHORS // 2:
-            count = min(count, 2 * len(middles))
+        if not survey.cheap and len(middles) >= _PROBES // 4:
+            count = len(self._others) + min(len(middles), _PROBES // 2)
         probes = points.spread_out(chart, np.concatenate(extra), self.median, count - len(self._others))
         self._others = self._defined(self._others)
         self._probes = np.concatenate([self._others, self._defined(probes)])
@@ -106,7 +108,7 @@ class Selector:
             estimate == "oversampled" and len(sample.rows) <= request.width() < request.size
         ):
             return Selection(request.parameter, sample)
-        scores = request.scores_without(sample.rows, _CHECK_UNIFORM_SHARE)
+        scores = _with_rhs(request, request.scores_without(sample.rows, _CHECK_UNIFORM_SHARE))
         count = max(_FEWEST_CHECK_ROWS, request.basis_size)
         rows, weights = priority_sample(
             request.comm, request.first_row, scores, count, request.seed, stream=1
@@ -119,6 +121,17 @@ class Selector:
         return Selection(
             request.parameter, sample, gauge, max(_LEAST_SPREAD, _SPREAD_MARGIN * min(miss, 1e100))
         )
+
+
+def _with_rhs(request: Request, scores: np.ndarray) -> np.ndarray:
+    """Raise the scores where b is large: the same rows estimate ||b||, and could miss a sparse b."""
+    size, sizes = request.basis_size, np.zeros(len(scores))
+    peaks = np.abs(request.survey.factor(request.parameter)[:, size:]).max(axis=0)
+    for rows, block in request.anchor().matrix.blocks():
+        sizes[rows] = (np.abs(block[:, size:] / np.where(peaks > 0, peaks, 1.0)) ** 2).sum(axis=1)
+    sizes[scores == 0] = 0
+    whole, rhs = total(request.comm, [scores.sum(), sizes.sum()])
+    return scores + _CHECK_RHS_SHARE * whole * (sizes / rhs) if 0 < rhs < np.inf else scores
 
 
 def _union(samples: list[Sample]) -> Sample:

@@ -1,0 +1,54 @@
+"""Real models: leverage sampling against ApSnap over many seeds, and training against true residuals."""
+
+import re
+
+import numpy as np
+import pytest
+from families import IS_COMPLEX
+from models import load, true_residuals
+
+# The basis size is the number of snapshots, or twice that for a frequency sweep on a real build.
+SNAPSHOTS = {"heat": 5, "rail_5177": 20, "bips98_606": 20, "iss": 20, "T2DAL_BCI": 20}
+
+
+@pytest.mark.parametrize("name", SNAPSHOTS)
+def test_lev_stays_within_3_times_of_apsnap_for_40_seeds(bench, datafile, name):
+    family, points = load(name, datafile)
+    ps = points(300, np.random.default_rng(1))
+    halved = name not in ("heat", "T2DAL_BCI") and not IS_COMPLEX
+    snap = bench.snap(family, snapshots=points(SNAPSHOTS[name] // (2 if halved else 1)), Type="apsnap")
+    best = snap.sweep(ps).residuals
+    above_rounding = best > (1e-7 if name in ("bips98_606", "T2DAL_BCI") else 1e-11)
+    assert above_rounding.mean() > 0.5
+    snap.setType("lev")
+    for seed in range(40):
+        snap.setSeed(seed)
+        assert (snap.sweep(ps).residuals / best)[above_rounding].max() <= 3, seed
+
+
+@pytest.mark.parametrize(
+    ("name", "rtol", "bound", "solves"),
+    [
+        ("rail_5177", 1e-8, 1e-7, 60),
+        ("bips98_606", 1e-8, 1e-7, 100),
+        ("iss", 1e-8, 1e-7, 100),
+        ("T2DAL_BCI", 1e-6, 1e-5, 100),
+        ("heat", 1e-11, 1e-11, 20),
+    ],
+)
+def test_training_holds_at_2000_unseen_points(bench, datafile, name, rtol, bound, solves):
+    family, points = load(name, datafile)
+    snap = bench.snap(family, TrainingParameters=points(400), Tolerances=rtol)
+    sweep = snap.sweep(points(2000, np.random.default_rng(2)))
+    true = true_residuals(bench, snap, family, sweep)
+    assert true.max() <= bound and snap.getSolveCount() <= solves
+    assert true[sweep.reasons > 0].max() <= rtol
+    # At low frequencies rounding alone gives bips98_606 a residual near 1e-8, and those points must say so.
+    assert (sweep.reasons > 0).mean() > (0.5 if name == "bips98_606" else 0.99)
+
+
+@pytest.mark.parametrize(("ranks", "r", "bound"), [(1, 5, 5e-4), (2, 8, 2e-6)])
+def test_heat_example(launch, tmp_path, ranks, r, bound):
+    output = launch(["examples/heat.py", "-r", r, "-plot", tmp_path / "heat.png"], ranks=ranks).stdout
+    assert 0 < float(re.search(r"relative error +(\S+)", output)[1]) <= bound
+    assert (tmp_path / "heat.png").read_bytes().startswith(b"\x89PNG")
