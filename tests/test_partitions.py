@@ -88,7 +88,13 @@ def test_groups_get_the_options_the_block_size_and_the_near_null_space(bench, op
     bench.own(snap.getKSP()).setTolerances(rtol=1e-11)
     assert snap.sweep([3.0]).residuals[0] < 1e-9
     ranks, *settings, near = solves[0]
-    assert ranks <= (bench.mpi.size + 1) // 2 and settings == ["cg", "jacobi", PETSc.KSP.NormType.NATURAL, 1e-11, 2]
+    assert ranks <= (bench.mpi.size + 1) // 2 and settings == [
+        "cg",
+        "jacobi",
+        PETSc.KSP.NormType.NATURAL,
+        1e-11,
+        2,
+    ]
     np.testing.assert_array_equal(near, [mode])
 
 
@@ -108,6 +114,22 @@ def test_failed_solve_is_one_error_on_all_ranks_and_the_rest_is_kept(bench, monk
     snap.setSnapshotParameters([0.5, 1.5, 2.5])
     assert snap.sweep([0.5, 1.5, 2.5]).residuals.max() < 1e-13 and snap.getSolveCount() == 4
     assert len(made) == (bench.mpi.size > 1) and all(groups.comm == MPI.COMM_NULL for groups in made)
+
+
+def test_no_communicator_outlives_the_set_up(bench):
+    def free_handles():
+        comms = [MPI.COMM_SELF.Dup() for _ in range(8)]
+        handles = [comm.py2f() for comm in comms]  # MPI gives out the lowest that are free
+        for comm in comms:
+            comm.Free()
+        return handles
+
+    snap, found = bench.snap(smooth(60), Partitions=2, Type="apsnap"), []
+    for p in (0.0, 1.0):
+        snap.setSnapshotParameters([p, p + 0.5])
+        snap.setUp()
+        found.append(free_handles())
+    assert found[0] == found[1]
 
 
 def test_training_on_groups_meets_the_tolerance(bench, solves):

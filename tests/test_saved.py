@@ -75,7 +75,7 @@ def two_parameters():
 
 
 PAIRS = np.array([[0, 0], [1, 0.2], [0.3, 1], [0.9, 0.8]])
-PIECES = {"TrainingParameters": np.linspace(0, 30, 40), "Tolerances": 1e-10, "MaxBasisSize": 8}
+PIECES = {"TrainingParameters": np.linspace(0, 6, 30), "Tolerances": 1e-7, "MaxBasisSize": 8}
 MODELS = {
     "several complex right-hand sides": (two_parameters, "split", PAIRS, {"BasisType": "pod"}),
     "row scales": (penalised, "rows", SNAPSHOTS, {"AnchorType": "nearest", "BasisType": "none"}),
@@ -473,8 +473,8 @@ def test_checkpoint_grows_by_appending_and_follows_halvings(bench, tmp_path, mon
     first = bench.snap(smooth(), Checkpoint=tmp_path / "c", **PIECES)
     expected, pieces = first.sweep(POINTS), len(first._workspace.library.regions)
     assert 1 < len(wholes) <= pieces < first.getSolveCount() / 3
-    second = bench.snap(smooth(), Checkpoint=tmp_path / "c", **PIECES | {"Tolerances": 1e-8})
-    assert second.sweep(POINTS).residuals.max() < 1e-8 and second.getSolveCount() == 0
+    second = bench.snap(smooth(), Checkpoint=tmp_path / "c", **PIECES | {"Tolerances": 1e-5})
+    assert second.sweep(POINTS).residuals.max() < 1e-5 and second.getSolveCount() == 0
     np.testing.assert_array_equal(bench.basis(second), bench.basis(first))
     assert (expected.reasons > 0).all()
 

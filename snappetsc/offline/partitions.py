@@ -133,10 +133,8 @@ class Partitions:
         if self._solver is None:
             self._solver = self._form_groups(system.like)
         matrices, sides = zip(*systems)
-        flags = [
-            any(map(test, each)) for test, each in ((np.iscomplexobj, matrices), (np.iscomplexobj, sides))
-        ]
-        matrix_type, rhs_type = (complex if flag else float for flag in largest(self._comm, np.int8(flags)))
+        flags = largest(self._comm, [int(any(map(np.iscomplexobj, each))) for each in (matrices, sides)])
+        matrix_type, rhs_type = (complex if flag else float for flag in flags)
         if any(map(sp.issparse, matrices)):
             matrix = self._rows.deal_sparse([sp.csr_matrix(each) for each in matrices], matrix_type)
         else:

@@ -57,7 +57,7 @@ class Dealer:
         width = matrices[0].shape[1]
         indices = np.concatenate([m.indices for m in matrices], dtype=np.int32 if width < 2**31 else np.int64)
         indices = exchange(self._groups.parent, indices, *entries)
-        values = np.concatenate([matrix.data for matrix in matrices], dtype=dtype)
+        values: np.ndarray = np.concatenate([matrix.data for matrix in matrices], dtype=dtype)
         values = exchange(self._groups.parent, values, *entries)
         return sp.csr_matrix((values, indices, pointers[1]), shape=(len(arrived), width))
 

@@ -21,6 +21,7 @@ def encode_outputs(part: Part | None) -> Node | None:
     if part is None or part.columns is None:
         return None if part is None else dict(part.function.node)
     (outputs,), comm = part.objects, part.columns.comm
+    local: Any
     if isinstance(outputs, PETSc.Vec):
         count, local, corner = 1, petsc_data.read_vectors(outputs).T, (0, part.columns.start)
     else:

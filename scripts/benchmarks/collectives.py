@@ -1,0 +1,155 @@
+"""Count the collectives, and their bytes, in each phase of a job. The counts do not depend on the machine.
+
+    scripts/run -n 8 scripts/benchmarks/collectives.py [-n 64] [-r 8] [-points 1000] [-where]
+
+The problem is a shifted five-point Laplacian on an n x n grid. Counted are the calls that snappetsc makes
+itself; those inside PETSc (a solve, creating a BV) show in -log_view. Bytes are those of the larger of a
+call's buffers, summed over the phase, on the rank with the most. -where lists the calls by function.
+"""
+
+import pickle
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from snappetsc import SNAP
+from snappetsc.offline.library import Library
+from snappetsc.parallel.layout import Layout
+from snappetsc.problems.definition import Definition
+from snappetsc.runtime import PETSc
+
+ON_BUFFERS = (
+    "Allreduce Iallreduce Reduce Bcast Allgather Allgatherv Alltoall Alltoallv Gather Gatherv Scatter "
+    "Scatterv Scan Exscan Barrier Split Dup"
+).split()
+ON_OBJECTS = "allreduce reduce bcast allgather alltoall gather scatter scan exscan barrier".split()
+FORMS = ("split", "rows")
+PHASES = ("snapshots", "set-up", "sweep", "solve")
+
+
+@dataclass(frozen=True)
+class Traffic:
+    calls: int
+    bytes: int
+
+
+class CountingComm(MPI.Intracomm):
+    """A communicator that books each collective to the present phase."""
+
+    def start(self) -> "CountingComm":
+        self.phase = "other"
+        self.calls: Counter[str] = Counter()
+        self.bytes: Counter[str] = Counter()
+        self.callers: Counter[tuple[str, str]] = Counter()
+        return self
+
+    @contextmanager
+    def booking(self, phase: str) -> Iterator[None]:
+        before, self.phase = self.phase, phase
+        try:
+            yield
+        finally:
+            self.phase = before
+
+
+def _buffer_bytes(message: Any) -> int:
+    array = message[0] if isinstance(message, (list, tuple)) else message
+    return array.nbytes if isinstance(array, np.ndarray) else 0
+
+
+def _caller() -> str:
+    frame: Any = sys._getframe(2)
+    while Path(frame.f_code.co_filename).stem in ("collectives", "contextlib") and frame.f_back:
+        frame = frame.f_back
+    return f"{Path(frame.f_code.co_filename).stem}.{frame.f_code.co_name}"
+
+
+def _counted(name: str) -> Callable[..., Any]:
+    def method(self: CountingComm, *arguments: Any, **keywords: Any) -> Any:
+        result = getattr(MPI.Intracomm, name)(self, *arguments, **keywords)
+        if name in ON_OBJECTS:
+            sizes = [len(pickle.dumps(each, -1)) for each in (*arguments[:1], result)]
+        else:
+            sizes = [0, *map(_buffer_bytes, arguments)]
+        self.calls[self.phase] += 1
+        self.bytes[self.phase] += max(sizes)
+        self.callers[self.phase, _caller()] += 1
+        return result
+
+    return method
+
+
+for _name in ON_BUFFERS + ON_OBJECTS:
+    setattr(CountingComm, _name, _counted(_name))
+
+
+def attach(snap: SNAP, form: str, n: int) -> list[Any]:
+    """Give the SNAP its problem. Returns the PETSc objects that were made, a solution vector first."""
+    comm = snap.getComm()
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n))
+    terms = [sp.csr_matrix(sp.kronsum(line, line)), sp.diags(np.linspace(0, 1, n * n) ** 2, format="csr")]
+    layout = Layout.even(comm.tompi4py(), n * n)
+    x = PETSc.Vec().createMPI((layout.local, layout.size), comm=comm)
+    if form == "rows":
+        snap.setRowFunction(lambda _, p, idx: (terms[0][idx] + p * terms[1][idx], np.ones(len(idx))), n * n)
+        return [x]
+    mats = []
+    for term in (each[layout.start : layout.stop] for each in terms):
+        csr = term.indptr.astype(PETSc.IntType), term.indices.astype(PETSc.IntType), term.data
+        mats.append(PETSc.Mat().createAIJ([x.getSizes()] * 2, csr=csr, comm=comm))
+    b = x.duplicate()
+    b.set(1.0)
+    snap.setSplitOperator(mats, lambda p: (1.0, p), vectorized=True)
+    snap.setRHS(b)
+    return [x, b, *mats]
+
+
+def measure(form: str, n: int, r: int, points: int) -> tuple[dict[str, Traffic], Counter[tuple[str, str]]]:
+    """The traffic of each phase, and this rank's calls by phase and function."""
+    comm = CountingComm(MPI.COMM_WORLD).start()
+    snap = SNAP().create()
+    snap._mpi, snap._inputs = comm, Definition(comm)  # create() would make a plain communicator of it
+    convert = PETSc.Comm  # which takes no subclass of mpi4py's
+    with (
+        patch.object(PETSc, "Comm", lambda given: convert(MPI.Intracomm(given))),
+        patch.object(Library, "solve", comm.booking("snapshots")(Library.solve)),
+    ):
+        objects = attach(snap, form, n)
+        snap.setSnapshotParameters(np.linspace(0, 1, r))
+        snap.setFromOptions()
+        with comm.booking("set-up"):
+            snap.setUp()
+        with comm.booking("sweep"):
+            snap.sweep(np.linspace(0, 1, points))
+        with comm.booking("solve"):
+            snap.solve(0.3, objects[0])
+    for obj in (snap, *objects):
+        obj.destroy()
+    most = {phase: MPI.COMM_WORLD.allreduce(comm.bytes[phase], MPI.MAX) for phase in PHASES}
+    return {phase: Traffic(comm.calls[phase], most[phase]) for phase in PHASES}, comm.callers
+
+
+def main() -> None:
+    options = PETSc.Options()
+    sizes = options.getInt("n", 64), options.getInt("r", 8), options.getInt("points", 1000)
+    PETSc.Sys.Print("| form | ranks | " + " | ".join(f"{phase}: calls, kB" for phase in PHASES) + " |")
+    for form in FORMS:
+        traffic, callers = measure(form, *sizes)
+        cells = (f"{each.calls}, {each.bytes / 1e3:.3g}" for each in traffic.values())
+        PETSc.Sys.Print(f"| {form} | {MPI.COMM_WORLD.size} | " + " | ".join(cells) + " |")
+        if options.getBool("where", False):
+            for (phase, caller), count in sorted(callers.items(), key=lambda item: (item[0][0], -item[1])):
+                PETSc.Sys.Print(f"    {phase:10} {count:5} {caller}")
+
+
+if __name__ == "__main__":
+    main()
