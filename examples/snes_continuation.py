@@ -26,7 +26,9 @@ area = 1 / (n + 1) ** 2
 laplacian = PETSc.Mat().createAIJ(n * n, nnz=(5, 4))
 for row in range(*laplacian.getOwnershipRange()):
     i, j = divmod(row, n)
-    others = [row + step for step, inside in ((-n, i > 0), (-1, j > 0), (1, j < n - 1), (n, i < n - 1)) if inside]
+    others = [
+        row + step for step, inside in ((-n, i > 0), (-1, j > 0), (1, j < n - 1), (n, i < n - 1)) if inside
+    ]
     laplacian.setValues(row, [row, *others], [4] + [-1] * len(others))
 laplacian.assemble()
 u, work = laplacian.createVecs()

@@ -26,7 +26,7 @@ grid = PETSc.DMDA().create([n, n], stencil_width=1, stencil_type=PETSc.DMDA.Sten
 h = 1 / (n + 1)
 (left, right), (bottom, top) = grid.getRanges()
 
-stiffness = grid.createMatrix()  # -Δ
+stiffness = grid.createMat()  # -Δ
 row, column = PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
 for j in range(bottom, top):
     for i in range(left, right):

@@ -1,6 +1,6 @@
 """A KSP type that speeds up programs which call KSPSolve in a loop, from the command line alone.
 
-    ./app -python -ksp_type python -ksp_python_type snappetsc.KSP
+./app -python -ksp_type python -ksp_python_type snappetsc.KSP
 """
 
 import atexit
@@ -30,7 +30,10 @@ _served: dict[int, Solver] = {}  # by the handle of the KSP
 
 @atexit.register
 def _leave_with_python() -> None:
-    """Give the KSPs that are left their inner type. petsc4py 3.18 resets them once Python has gone, and crashes."""
+    """Give the KSPs that are left their inner type.
+
+    petsc4py 3.18 would reset them once Python has gone, and crash.
+    """
     # In a compiled program, which has no orig_argv, PETSc is being finalised and will not touch them again.
     while _served and sys.orig_argv and not PETSc.Sys.isFinalized():
         handle, solver = _served.popitem()
@@ -138,7 +141,7 @@ class KSP:
         settings = self._memory.settings
         set_up = settings.pc_setup if self._defers else "eager, since this version of PETSc allows no other"
         lines = [
-            f"at most {settings.max_snapshots} basis vectors, {settings.oversampling:g} sampled rows for each",
+            f"at most {settings.max_snapshots} basis vectors, oversampling {settings.oversampling:g}",
             f"margin {settings.margin:g}, back-off {'on' if settings.backoff else 'off'}, PC set-up {set_up}",
             *self.getStatistics().lines(),
             "full solves use this KSP, with the PC of the outer one:",

@@ -104,7 +104,9 @@ class Contestant:
         self.x, self.b, self.residual = (grid.template.duplicate() for _ in range(3))
         prefix = f"solver{list(SOLVERS).index(name)}_"
         OPTIONS.prefixPush(prefix)
-        OPTIONS.insertString(f"{SOLVERS[name]} -pc_type {AMG} -ksp_norm_type unpreconditioned -ksp_rtol {RTOL}")
+        OPTIONS.insertString(
+            f"{SOLVERS[name]} -pc_type {AMG} -ksp_norm_type unpreconditioned -ksp_rtol {RTOL}"
+        )
         OPTIONS.prefixPop()
         began = CLOCK()
         self.ksp = PETSc.KSP().create()
@@ -160,13 +162,17 @@ def main() -> None:
     parameters = np.linspace(0, 5, count)
     shuffled = np.random.default_rng(0).permutation(parameters)
     PETSc.Sys.Print(f"{SIDE} × {SIDE} grid, CG with {AMG}, {MPI.COMM_WORLD.size} rank(s)\n")
-    PETSc.Sys.Print("| systems | solver | seconds | time over ours | solved in full | iterations | worst residual |")
+    PETSc.Sys.Print(
+        "| systems | solver | seconds | time over ours | solved in full | iterations | worst residual |"
+    )
     PETSc.Sys.Print("|---|---|--:|--:|--:|--:|--:|")
 
     in_order = race(grid, heat(grid, parameters), count, list(SOLVERS))
     rising = tabulate(f"{count}, increasing p", in_order)
     # The plain solver keeps nothing, so its time does not depend on the order.
-    out_of_order = race(grid, heat(grid, shuffled), count, list(SOLVERS) if OPTIONS.hasName("all") else [OURS])
+    out_of_order = race(
+        grid, heat(grid, shuffled), count, list(SOLVERS) if OPTIONS.hasName("all") else [OURS]
+    )
     mixed = tabulate(f"{count}, shuffled", {PLAIN: in_order[PLAIN]} | out_of_order)
     apart = tabulate(f"{others}, unrelated", race(grid, unrelated(grid), others, [PLAIN, OURS]))
 

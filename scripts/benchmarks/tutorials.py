@@ -20,6 +20,7 @@ import numpy as np
 import petsc4py
 
 PETSC_DIR = Path(*(petsc4py.get_config().get(name) or "" for name in ("PETSC_DIR", "PETSC_ARCH")))
+ENVIRONMENT = {"PETSC_DIR": petsc4py.get_config()["PETSC_DIR"]}  # a PETSc from pip needs it for -python
 PLUGIN = ["-python", sys.executable, "-ksp_type", "python", "-ksp_python_type", "snappetsc.KSP"]
 
 #: The largest relative difference in the 2-norm at which two answers count as the same.
@@ -31,7 +32,6 @@ class Case:
     source: str  # under PETSc's src/
     about: str
     arguments: str
-    krylov: str = "gmres"
 
     @property
     def solver(self) -> str:
@@ -39,15 +39,29 @@ class Case:
 
 
 CASES = [
-    Case("ksp/ksp/tutorials/ex16.c", "Laplacian, 20 right-hand sides", "-m 40 -n 40 -ntimes 20 -ksp_rtol 1e-8"),
+    Case(
+        "ksp/ksp/tutorials/ex16.c", "Laplacian, 20 right-hand sides", "-m 40 -n 40 -ntimes 20 -ksp_rtol 1e-8"
+    ),
     Case("ksp/ksp/tutorials/ex5.c", "two matrices with one solution", "-m 20 -ksp_rtol 1e-8"),
     Case("ksp/ksp/tutorials/ex6f.F90", "Fortran, a changing matrix", "-m 20 -n 20 -nsteps 40 -ksp_rtol 1e-8"),
     Case("ts/tutorials/ex13.c", "heat in 2-d", "-da_grid_x 40 -da_grid_y 40 -ts_dt 1e-3 -ts_max_steps 100"),
-    Case("ts/tutorials/ex25.c", "Brusselator in 1-d", "-da_grid_x 200 -ts_max_steps 60 -ts_adapt_type none -ts_dt 0.02"),
-    Case("ts/tutorials/advection-diffusion-reaction/ex5.c", "Gray-Scott patterns", "-ts_max_steps 40 -ts_adapt_type none -ts_dt 1"),
+    Case(
+        "ts/tutorials/ex25.c",
+        "Brusselator in 1-d",
+        "-da_grid_x 200 -ts_max_steps 60 -ts_adapt_type none -ts_dt 0.02",
+    ),
+    Case(
+        "ts/tutorials/advection-diffusion-reaction/ex5.c",
+        "Gray-Scott patterns",
+        "-ts_max_steps 40 -ts_adapt_type none -ts_dt 1",
+    ),
     Case("snes/tutorials/ex5.c", "Bratu, one Newton solve", "-da_refine 4 -par 6.7"),
-    Case("snes/tutorials/ex19.c", "driven cavity, one Newton solve", "-da_refine 3 -lidvelocity 50 -grashof 100"),
-]  # fmt: skip
+    Case(
+        "snes/tutorials/ex19.c",
+        "driven cavity, one Newton solve",
+        "-da_refine 3 -lidvelocity 50 -grashof 100",
+    ),
+]
 
 
 class Unavailable(Exception):
@@ -73,7 +87,15 @@ def build(source: Path, folder: Path) -> Path:
     program = folder / "-".join(source.with_suffix("").parts[-3:])
     # Gray-Scott keeps its model in a second file.
     sources = [source, *(source.parent.glob("reaction_diffusion.c"))]
-    command = [compiler, *sources, "-o", program, *shlex.split(flags), "-lm", f"-Wl,-rpath,{PETSC_DIR / 'lib'}"]
+    command = [
+        compiler,
+        *sources,
+        "-o",
+        program,
+        *shlex.split(flags),
+        "-lm",
+        f"-Wl,-rpath,{PETSC_DIR / 'lib'}",
+    ]
     if compiler == "mpif90":
         command.append("-ffree-line-length-none")
     subprocess.run(command, cwd=folder, check=True)
@@ -97,7 +119,7 @@ class Outcome:
 
 
 def run_directly(command: list[str], folder: Path) -> str:
-    return subprocess.run(command, cwd=folder, check=True, text=True, stdout=subprocess.PIPE).stdout
+    return subprocess.check_output(command, cwd=folder, env=os.environ | ENVIRONMENT, text=True)
 
 
 def compare(
@@ -105,7 +127,7 @@ def compare(
 ) -> tuple[Outcome, Outcome, float]:
     """The outcomes without and with snappetsc.KSP, and the largest relative difference of their answers."""
     program, outcomes = build(tutorial(case.source), folder), []
-    for extra in (["-ksp_type", case.krylov], [*PLUGIN, "-snap_ksp_type", case.krylov]):
+    for extra in ([], PLUGIN):
         views = ["-ksp_converged_reason", f"-{case.solver}_view_solution", "binary:answers"]
         output = run([str(program), *case.arguments.split(), *views, *extra], folder)
         if "did not converge" in output:
@@ -118,8 +140,7 @@ def compare(
 
 
 def main() -> None:
-    os.environ.setdefault("PYTHONPATH", str(Path(__file__).resolve().parents[2]))
-    print("| tutorial | problem | solves | accepted | iterations without | with | saved | difference of answers |")
+    print("| tutorial | problem | solves | accepted | iterations without | with | saved | difference |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     for case in CASES:
         with tempfile.TemporaryDirectory() as folder:
@@ -131,7 +152,8 @@ def main() -> None:
         before, after = sum(plain.iterations), sum(ours.iterations)
         print(
             f"| `{case.source.replace('/tutorials', '')}` | {case.about} | {len(ours.iterations)}"
-            f" | {ours.iterations.count(0)} | {before} | {after} | {1 - after / before:.0%} | {difference:.0e} |",
+            f" | {ours.iterations.count(0)} | {before} | {after}"
+            f" | {1 - after / before:.0%} | {difference:.0e} |",
             flush=True,
         )
         if not difference <= SAME:

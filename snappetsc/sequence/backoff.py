@@ -40,7 +40,7 @@ class BackOff:
             self._nap = 0
 
     def missed(self, gain: float, paid: bool) -> None:
-        """A guess gave the fraction ``gain`` of the digits wanted, and ``paid`` for itself in iterations or not."""
+        """A guess gave the fraction ``gain`` of the digits, and ``paid`` for itself in iterations or not."""
         if paid:
             self._credit = min(self._credit + 1, _MOST_CREDIT)
         elif gain < self._best_gain + 0.05:
@@ -61,9 +61,9 @@ class BackOff:
     def added(self, novelty: float, tolerance: float, filling: bool) -> None:
         """A solution joined the basis.
 
-        ``novelty`` is the relative size of its part outside the span, and ``tolerance`` is relative too. While
-        the basis is ``filling`` for the first time, every solution is taken: a family of 20 independent
-        solutions looks unrelated until the 21st.
+        ``novelty`` is the relative size of its part outside the span, and ``tolerance`` is relative too.
+        While the basis is ``filling`` for the first time, every solution is taken: a family of 20
+        independent solutions looks unrelated until the 21st.
         """
         falling, self._novelty = novelty < 0.3 * self._novelty, novelty
         if self.awake:

@@ -18,7 +18,7 @@ def transform(vectors: np.ndarray, matrix: np.ndarray) -> None:
 
 
 class Basis:
-    """When it is full it keeps the leading POD modes of the solutions so far, the older ones weighted less."""
+    """When it is full it keeps the leading POD modes of all solutions, the older ones weighted less."""
 
     def __init__(self, comm: Comm, length: int, capacity: int, dtype: np.dtype) -> None:
         self.comm, self.capacity = comm, capacity
@@ -43,7 +43,8 @@ class Basis:
         if self._recent:
             lengths = np.linalg.norm(self._recent, axis=1, keepdims=True)
             rows = self._recent / np.where(lengths > 0, lengths, 1.0)
-            self._history, self._recent = np.linalg.qr(np.vstack([self._history, rows]), mode="r"), []
+            self._history = np.asarray(np.linalg.qr(np.vstack([self._history, rows]), mode="r"))
+            self._recent = []
 
     def add(self, solution: np.ndarray) -> float:
         """Take in a solution, and return the relative size of its part outside the span. Collective."""

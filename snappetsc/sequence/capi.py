@@ -16,7 +16,7 @@ __all__ = ["PETSc"]
 # Symbols are looked up through petsc4py's extension, so they are those of the PETSc that is running.
 _library = ctypes.PyDLL(PETSc.__file__)
 _Int = {4: ctypes.c_int32, 8: ctypes.c_int64}[PETSc.IntType().itemsize]
-_MATOP_GET_DIAGONAL = 17
+_MATOP_GET_ROW, _MATOP_GET_DIAGONAL = 1, 17
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -42,10 +42,24 @@ def has_failed(pc: PETSc.PC) -> bool:
     return bool(_query("PCGetFailedReason", pc))
 
 
+def has_rows(matrix: PETSc.Mat) -> bool:
+    """Whether MatGetRow gives whole rows. Symmetric storage, SBAIJ, gives half of each."""
+    name = matrix.getType()
+    stored = "sbaij" not in name and ("aij" in name or "dense" in name)
+    return stored and bool(_query("MatHasOperation", matrix, _MATOP_GET_ROW))
+
+
 def has_diagonal(matrix: PETSc.Mat) -> bool:
-    if matrix.getType() == "python":  # has every operation, until it is called
+    """Whether MatGetDiagonal is sure to work. Types that wrap others claim it, whatever they wrap."""
+    name = matrix.getType()
+    if name == "python":
         return hasattr(matrix.getPythonContext(), "getDiagonal")
-    return bool(_query("MatHasOperation", matrix, _MATOP_GET_DIAGONAL))
+    if name == "nest":
+        rows, columns = matrix.getNestSize()
+        blocks = (matrix.getNestSubMatrix(k, k) for k in range(rows))
+        return rows == columns and all(not block or has_diagonal(block) for block in blocks)
+    plain = name == "shell" or any(part in name for part in ("aij", "dense", "sell", "diagonal"))
+    return plain and bool(_query("MatHasOperation", matrix, _MATOP_GET_DIAGONAL))
 
 
 def wants_help() -> bool:

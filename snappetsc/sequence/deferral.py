@@ -80,6 +80,8 @@ def announce_new_matrices(ksp: PETSc.KSP, wanted: bool) -> bool:
 def mark_solve(ksp: PETSc.KSP) -> None:
     """End a solve with a residual history that is not empty, for ``inside_solve``."""
     if not len(ksp.getConvergenceHistory()):
+        ksp.logConvergenceHistory(ksp.getResidualNorm())
+    if not len(ksp.getConvergenceHistory()):  # so the program keeps none
         ksp.setConvergenceHistory(1, reset=True)
         ksp.logConvergenceHistory(ksp.getResidualNorm())
 
@@ -93,24 +95,34 @@ class Deferral:
     """The reuse flag of the program's PC, borrowed and given back."""
 
     def __init__(self) -> None:
-        self._held: PETSc.PC | None = None
+        self._held: list[PETSc.PC] = []  # the PC, and then those of its blocks
         self._owed = False
 
     def hold(self, pc: PETSc.PC) -> None:
         """Keep a PC that has been set up as it is."""
-        if self._held is not None and self._held != pc:
+        if self._held and self._held[0] != pc:
             self.release()
-        if not capi.reuses_preconditioner(pc):
-            pc.setReusePreconditioner(True)
-            self._held, self._owed = pc, True
+        if self._raise_flag(pc):
+            self._owed = True
+            # In newer versions of PETSc the blocks ignore their owner's flag.
+            if pc.getType() == "bjacobi" and hasattr(pc, "getBJacobiSubKSP"):
+                pc.setUp()  # does nothing unless there are no blocks yet
+                for block in pc.getBJacobiSubKSP():
+                    self._raise_flag(block.getPC())
+
+    def _raise_flag(self, pc: PETSc.PC) -> bool:
+        if capi.reuses_preconditioner(pc):
+            return False
+        pc.setReusePreconditioner(True)
+        self._held.append(pc)
+        return True
 
     def release(self) -> None:
-        if self._held is not None:
-            self._held.setReusePreconditioner(False)
-            self._held = None
+        while self._held:
+            self._held.pop().setReusePreconditioner(False)
 
     def set_up(self, pc: PETSc.PC) -> None:
-        """Bring the PC up to date. A program that reuses it now still gets a set-up that it asked for earlier."""
+        """Bring the PC up to date. A program that now reuses it still gets a set-up that was put off."""
         self.release()
         lagging = self._owed and capi.reuses_preconditioner(pc)
         if lagging:

@@ -57,7 +57,9 @@ class _Test:
         self._first = first  # the norm at the program's starting point, if the solve starts elsewhere
         self._rtol, self._atol = rtol, atol  # those given to the inner KSP itself, or 0
         self._goal = inf
-        self.met: tuple[int, int, float] | None = None  # reason, iteration and norm when the program's was met
+        self.met: tuple[int, int, float] | None = (
+            None  # reason, iteration and norm when the program's was met
+        )
 
     def __call__(self, inner: PETSc.KSP, iteration: int, norm: float) -> int:
         outer, plan = self._outer, self._plan
@@ -140,7 +142,9 @@ class InnerSolver:
 
     def _converged(self, inner: PETSc.KSP, iteration: int, norm: float) -> int:
         if self._test is None:
-            raise SNAPError("the inner KSP of snappetsc.KSP cannot solve by itself; call solve on the outer one")
+            raise SNAPError(
+                "the inner KSP of snappetsc.KSP cannot solve by itself; call solve on the outer one"
+            )
         return self._test(inner, iteration, norm)
 
     def prepare(self, outer: PETSc.KSP, system: System) -> None:

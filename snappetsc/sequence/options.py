@@ -7,7 +7,9 @@ from typing import Any
 
 from .capi import PETSc
 
-_TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True) | dict.fromkeys(("0", "false", "no", "off"), False)
+_TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True) | dict.fromkeys(
+    ("0", "false", "no", "off"), False
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,9 @@ class Kind:
 
 def _whole(low: int, high: int) -> Kind:
     return Kind(
-        f"a whole number from {low} to {high}", int, lambda v: isinstance(v, Integral) and low <= int(v) <= high
+        f"a whole number from {low} to {high}",
+        int,
+        lambda v: isinstance(v, Integral) and low <= int(v) <= high,
     )
 
 
@@ -85,7 +89,9 @@ class Settings:
                 try:
                     settings = settings.changed(**{item.name: kind.parse(text)})
                 except (KeyError, ValueError):
-                    raise ValueError(f"-{prefix}snap_{item.name} is {text!r}, but must be {kind.wanted}") from None
+                    raise ValueError(
+                        f"-{prefix}snap_{item.name} is {text!r}, but must be {kind.wanted}"
+                    ) from None
         return settings
 
     def help(self, prefix: str) -> str:

@@ -64,7 +64,7 @@ class Report:
         self._values.update(values)
 
     def schedule(self, destination: str | None, prefix: str, writer: bool) -> None:
-        """Set where the report goes, if anywhere. A file that cannot be written is an error now, not at exit."""
+        """Set where the report goes, if anywhere. A file that cannot be written fails now, not at exit."""
         _pending.pop(self, None)
         if destination is None or not writer:
             return

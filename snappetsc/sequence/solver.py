@@ -132,7 +132,9 @@ class Solver:
             learner.backoff.wake()
         return learner
 
-    def _attempt(self, ksp: PETSc.KSP, system: System, x: PETSc.Vec, learner: Learner | None) -> Attempt | None:
+    def _attempt(
+        self, ksp: PETSc.KSP, system: System, x: PETSc.Vec, learner: Learner | None
+    ) -> Attempt | None:
         """Try to do without the real solver, unless there is nothing to try with."""
         memory = self.memory
         try:
@@ -205,4 +207,6 @@ class Solver:
         elif asleep:
             outcome += ", backed off"
         count, prefix = statistics.accepted + statistics.full, ksp.getOptionsPrefix() or ""
-        show(f"{'  ' * ksp.getTabLevel()}{count:3d} {prefix}SNAP {outcome}, basis size {statistics.basis_size}")
+        show(
+            f"{'  ' * ksp.getTabLevel()}{count:3d} {prefix}SNAP {outcome}, basis size {statistics.basis_size}"
+        )

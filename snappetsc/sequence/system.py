@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .capi import PETSc
+from .capi import PETSc, has_rows
 
 
 class Workspace:
@@ -38,9 +38,8 @@ class System:
 
     @property
     def assembled(self) -> bool:
-        """Whether the rows can be read. Symmetric storage, SBAIJ, gives only half of each."""
-        name = self.matrix.getType()
-        return not self.transposed and "sbaij" not in name and ("aij" in name or "dense" in name)
+        """Whether the rows can be read."""
+        return not self.transposed and has_rows(self.matrix)
 
     def times(self, vector: np.ndarray, out: np.ndarray) -> None:
         self.work.scratch.setArray(vector)

@@ -1,0 +1,117 @@
+"""What snappetsc.KSP learns, what it forgets, and when it gives up."""
+
+import ksp_support
+import numpy as np
+import pytest
+from ksp_support import SCALAR, heat, unrelated
+from mpi4py import MPI
+
+from snappetsc.parallel.collectives import concatenate, share
+from snappetsc.sequence.basis import Basis
+from snappetsc.sequence.system import System
+
+loops = ksp_support.loops  # the fixture
+
+TRUE = "-ksp_norm_type unpreconditioned -ksp_rtol 1e-8 -snap_ksp_type cg"
+LIMIT = 1.001e-8
+
+
+@pytest.mark.mpi
+def test_an_accepted_solve_reads_few_rows_and_makes_one_product(loops, monkeypatch):
+    loop, products = loops(f"{TRUE} -pc_type jacobi"), []
+    loop.sweep(lambda p: heat(p, 16), 6, 1)
+    for name in ("times", "residual"):
+        method = getattr(System, name)
+        monkeypatch.setattr(System, name, lambda *given, f=method: products.append(f) or f(*given))
+    assert loop.solve(*heat(0.6, 16)) <= LIMIT
+    assert (loop.ksp.its, len(products)) == (0, 1)
+    assert loop.statistics.sampled_rows == 4 * 6 + 24
+
+
+def test_shuffled_order(loops):
+    loop = loops(TRUE)
+    for p in np.random.default_rng(0).uniform(0, 5, 60):
+        assert loop.solve(*heat(p)) <= LIMIT
+    assert loop.statistics.full <= 15
+
+
+def test_a_change_on_rows_that_are_not_sampled_is_caught(loops):
+    loop = loops(TRUE)
+    matrix, rhs = heat(1, 16)
+    for row in range(0, 256, 37):
+        for _ in range(3):
+            loop.solve(matrix, rhs)
+        assert loop.ksp.its == 0
+        matrix[row, row] *= 1.001
+        assert loop.solve(matrix, rhs) <= LIMIT
+
+
+def test_the_basis_stays_bounded_and_follows_a_drift(loops):
+    loop, matrix = loops(f"{TRUE} -snap_max_snapshots 12 -ksp_rtol 1e-5"), heat(1)[0]
+    iterations = []
+    for step in range(120):
+        assert loop.solve(matrix, np.exp(-(((np.arange(100) - 0.5 * step) / 8) ** 2))) <= 1e-5
+        assert loop.statistics.basis_size <= 12
+        iterations.append(loop.ksp.its)
+    # The pulse has long left the place where the basis filled up, and guesses still halve the work.
+    assert np.count_nonzero(iterations[:60]) > 12
+    assert 0 in iterations[-10:]
+    assert np.mean(iterations[60:]) < iterations[0] / 2
+
+
+@pytest.mark.mpi
+def test_the_basis_forgets_what_is_old_and_keeps_what_is_used():
+    comm, random = MPI.COMM_WORLD, np.random.default_rng(0)
+    solutions = random.standard_normal((60, 90)) + (SCALAR.kind == "c") * 1j * random.random((60, 90))
+    solutions = solutions.astype(SCALAR) if SCALAR.kind == "c" else solutions.real
+    mine = share(90, comm)
+    basis = Basis(comm, mine.stop - mine.start, 20, SCALAR)
+
+    def distance(solution):
+        vectors = concatenate(comm, basis.vectors.T)
+        return np.linalg.norm(solution - vectors @ (vectors.conj().T @ solution)) / np.linalg.norm(solution)
+
+    for solution in solutions:
+        basis.add(solution[mine])
+        basis.remember(concatenate(comm, basis.vectors.T).conj().T @ solutions[0])
+    vectors = concatenate(comm, basis.vectors.T)
+    assert vectors.conj().T @ vectors == pytest.approx(np.eye(basis.size), abs=1e-13)
+    assert basis.size <= 20
+    assert max(distance(solutions[0]), distance(solutions[-1])) < 1e-7
+    assert distance(solutions[1]) > 0.5
+
+
+def test_it_backs_off_from_unrelated_systems_and_comes_back(loops):
+    ours, plain = loops(TRUE), loops(f"{TRUE} -ksp_type cg", plain=True)
+    iterations = 0
+    for seed in range(100):
+        assert ours.solve(*unrelated(seed)) <= LIMIT
+        plain.solve(*unrelated(seed))
+        iterations += plain.ksp.its
+    assert np.array_equal(ours.answer, plain.answer)
+    assert ours.statistics.backed_off >= 90
+    assert ours.statistics.iterations <= 1.04 * iterations
+    assert ours.sweep(heat, 80, 0.5) <= LIMIT
+    assert ours.statistics.accepted >= 40
+
+
+def test_backing_off_can_be_forbidden(loops):
+    loop = loops(f"{TRUE} -snap_backoff false")
+    for seed in range(15):
+        loop.solve(*unrelated(seed, 6))
+    assert loop.statistics.backed_off == 0
+
+
+def test_a_family_of_many_dimensions_is_found_while_backed_off(loops):
+    loop, matrix, random = loops(TRUE), heat(1, 12)[0], np.random.default_rng(0)
+    loads = random.standard_normal((144, 15))
+    for _ in range(100):
+        assert loop.solve(matrix, loads @ random.standard_normal(15)) <= LIMIT
+    assert loop.statistics.backed_off > 0
+    assert loop.statistics.accepted >= 60
+
+
+def test_a_run_repeats_exactly(loops):
+    first, second = loops(TRUE), loops(TRUE)
+    assert first.sweep(heat) == second.sweep(heat)
+    assert np.array_equal(first.answer, second.answer)
