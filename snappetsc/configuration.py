@@ -1,5 +1,6 @@
 """The SNAP object's settings: its setters, prefix, KSP and monitors."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -130,6 +131,14 @@ class Configuration:
 
     def setErrorIfNotConverged(self, flag: bool = True) -> None:
         self._set(error_if_not_converged=flag)
+
+    def setPartitions(self, count: int) -> None:
+        """Solve for this many snapshots at once, each on a group of ranks; at most one group a rank."""
+        self._set(partitions=count)
+
+    def setCheckpoint(self, path: str | os.PathLike[str] | None) -> None:
+        """Add each snapshot to this file at once, and start from those that it holds. None ends that."""
+        self._set(checkpoint=path)
 
     def setReporting(
         self,
