@@ -52,9 +52,9 @@ def anywhere(comm: Comm, flag: Any) -> bool:
     return bool(largest(comm, int(bool(flag))))
 
 
-def column_norms(comm: Comm, local: np.ndarray) -> np.ndarray:
-    """The 2-norm of each column of a matrix whose rows are distributed."""
-    return np.sqrt(total(comm, [np.vdot(column, column).real for column in local.T]))
+def column_norms(comm: Comm, *blocks: np.ndarray) -> np.ndarray:
+    """The 2-norm of each column of some matrices whose rows are distributed."""
+    return np.sqrt(total(comm, [np.vdot(column, column).real for local in blocks for column in local.T]))
 
 
 def concatenate(comm: Comm, local: np.ndarray) -> np.ndarray:

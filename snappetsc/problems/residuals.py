@@ -19,7 +19,7 @@ def relative_norm(
             residual, rhs = residual * scale[:, np.newaxis], rhs * scale[:, np.newaxis]
         peaks = largest(comm, np.abs(rhs).max(axis=0, initial=0.0))
         peaks = np.where(peaks > 0, peaks, 1.0)
-        return float(relative(column_norms(comm, residual / peaks), column_norms(comm, rhs / peaks)))
+        return float(relative(*np.split(column_norms(comm, residual / peaks, rhs / peaks), 2)))
 
 
 def true_residuals(problem: Problem, p: Any, solution: np.ndarray, scale: np.ndarray | None) -> list[float]:

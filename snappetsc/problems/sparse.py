@@ -1,12 +1,12 @@
 """Products of distributed sparse matrices with a basis, formed a block of rows at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.halo import fetch
+from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
 from .tall import product, row_blocks
 
@@ -37,6 +37,7 @@ class SparseTerms:
         self.own = list(matrices)
         self.ghost: list[sp.csr_matrix] = []
         self.ghost_columns = np.empty(0, np.int64)
+        self._fetch: Callable[[np.ndarray], np.ndarray] | None = None
         if columns.local < columns.size:
             foreign = [m.indices[(m.indices < columns.start) | (m.indices >= columns.stop)] for m in matrices]
             self.ghost_columns = np.unique(np.concatenate(foreign))
@@ -44,9 +45,27 @@ class SparseTerms:
             if len(self.ghost_columns):
                 self.ghost = [matrix[:, self.ghost_columns] for matrix in matrices]
 
+    def ghosts(self, basis: np.ndarray) -> np.ndarray:
+        """The rows of a distributed array that the ghost columns meet. Collective."""
+        self._fetch = self._fetch or fetcher(self.columns, self.ghost_columns)
+        return self._fetch(basis)
+
     def whole(self, theta: np.ndarray) -> sp.csr_matrix:
         """The local rows of the combination, with global column indices."""
-        return self._joined(combine(theta, self.own), combine(theta, self.ghost) if self.ghost else None)
+        count, terms = self.own[0].shape[0], self.own + self.ghost
+        # Filled a block at a time, or SciPy's sums hold three copies. Room that is not used is not touched.
+        room = sum(term.nnz for term in terms)
+        values = np.empty(room, np.result_type(theta, *{term.dtype for term in terms}))
+        index_type = np.int32 if max(room, self.columns.size) < 2**31 else np.int64
+        indices, pointers = np.empty(room, index_type), np.zeros(count + 1, index_type)
+        for rows in row_blocks(count, 8):
+            own, ghost = ([row_range(term, rows) for term in part] for part in (self.own, self.ghost))
+            block = self._joined(combine(theta, own), combine(theta, ghost) if ghost else None)
+            first = int(pointers[rows.start])
+            pointers[rows.start + 1 : rows.stop + 1] = block.indptr[1:] + pointers[rows.start : rows.start + 1]
+            values[first : first + block.nnz], indices[first : first + block.nnz] = block.data, block.indices
+        used = slice(pointers[-1])
+        return sp.csr_matrix((values[used], indices[used], pointers), shape=(count, self.columns.size))
 
     def pattern(self) -> sp.csr_matrix:
         """The union of the terms' patterns, with global column indices."""
@@ -71,7 +90,7 @@ class SparseTerms:
 
     def image(self, mixing: np.ndarray, basis: np.ndarray, rhs: np.ndarray) -> "SparseImage":
         """[M_1 x_1 ... M_K x_1, M_1 x_2 ..., rhs], with M = ``mixing`` times the terms. Collective."""
-        return SparseImage(self, mixing, basis, fetch(self.columns, basis, self.ghost_columns), rhs)
+        return SparseImage(self, mixing, basis, self.ghosts(basis), rhs)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ class Survey:
         small: Callable[[np.ndarray], Iterator[np.ndarray]] | None,
         noise: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        """``small``, if known, gives for each p a small matrix with the R factor of the scaled [A(p) X, b(p)].
+        """``small``, if known, gives small matrices with the R factors of the scaled [A(p) X, b(p)].
 
         ``noise``, if known, gives for each parameter how A(p) magnifies rounding in each column of X.
         """
