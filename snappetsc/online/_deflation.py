@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from snappetsc.online._tiles import TILE, Units, column_ends
+from snappetsc.online.lstsq import triangle
 
 _NEGLIGIBLE = 1e-7  # of a unit column; sets how often the thin pencil serves, not how well
 
@@ -40,7 +41,7 @@ def deflate(terms: Units, rhs: Units) -> Deflation | None:
     if not np.isfinite(matrix).all():
         return None
     leads = np.ones(matrix.shape[1], bool)  # the columns that get a row of their own
-    pivots = np.abs(np.linalg.qr(matrix, mode="r").diagonal())
+    pivots = np.abs(triangle(matrix).diagonal())
     leads[first : len(pivots)] = pivots[first:] > _NEGLIGIBLE
     whole = _work(column_ends(terms[0]), nb)
     while True:
@@ -49,7 +50,7 @@ def deflate(terms: Units, rhs: Units) -> Deflation | None:
         if ends[-1] <= r or cost > 0.7:
             return None
         order = np.argsort(~leads, kind="stable")
-        factor = np.linalg.qr(matrix[:, order], mode="r")[:, np.argsort(order)]
+        factor = triangle(matrix[:, order])[:, np.argsort(order)]
         below = np.arange(len(factor))[:, None] >= ends
         defects = np.linalg.norm(factor * below, axis=0)
         if defects.max() <= _NEGLIGIBLE:

@@ -107,6 +107,11 @@ def unit_columns(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return units, (norms * largest)[..., 0, :]
 
 
+def triangle(matrices: np.ndarray) -> np.ndarray:
+    """The R factor of a matrix, or of each of a stack."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def solve_scaled(system: np.ndarray, scales: np.ndarray, r: int) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and rank flags for a stack of ``[A b]`` whose columns were divided by ``scales``."""
     m, rows, columns = system.shape
@@ -117,7 +122,7 @@ def solve_scaled(system: np.ndarray, scales: np.ndarray, r: int) -> tuple[np.nda
     with np.errstate(all="ignore"):
         if 0 < r <= rows:
             system[~finite] = 0
-            factor = np.linalg.qr(system, mode="r")
+            factor = triangle(system)
             for j in reversed(range(r)):
                 known = factor[:, j, None, j + 1 : r] @ solution[:, j + 1 :]
                 solution[:, j] = (factor[:, j, r:] - known[:, 0]) / factor[:, j, j, None]

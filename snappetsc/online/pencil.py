@@ -16,6 +16,7 @@ from snappetsc.online.lstsq import (
     chunks,
     rank_tolerance,
     solve_scaled,
+    triangle,
     unit_columns,
     unsolved,
 )
@@ -68,7 +69,7 @@ class Pencil:
         )
         if matrix.size == 0 or not np.isfinite(matrix).all():
             return self
-        return self.from_columns(np.asarray(np.linalg.qr(matrix, mode="r")), Q, P, nb)
+        return self.from_columns(triangle(matrix), Q, P, nb)
 
     def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str = "auto", slack: float = 0.0) -> Fit:
         """The c of least residual for each row of theta (m, Q) and phi (m, P).
