@@ -1,4 +1,4 @@
-"""Makes and destroys many objects, then solves many times. Prints how far each part raised the memory, in MB."""
+"""Makes and destroys many objects, then solves many times. Prints the MB that each part added."""
 
 import gc
 import resource

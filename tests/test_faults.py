@@ -16,7 +16,7 @@ SNAPSHOTS = np.linspace(0, 1, 8)
 
 
 def with_boundary(kind):
-    """A heat problem with entries of 1e5 whose first 14 unknowns are prescribed, and the same without them."""
+    """A heat problem with entries of 1e5 whose first 14 unknowns are prescribed; "clean" omits them."""
     base, m = heat(14), 14
     terms = [1e5 / abs(base.terms[0]).max() * A for A in base.terms]
     values = [1 + np.sin(np.arange(m)), np.cos(np.arange(m))]

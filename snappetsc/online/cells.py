@@ -10,6 +10,8 @@ from .pencil import Pencil
 from .results import relative
 
 _EPS = float(np.finfo(np.float64).eps)
+# The share by which the sampled residual may exceed the least one. It allows a solve in O(r^2).
+_SLACK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def normal_factors(theta: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def rounding_level(noise: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """(m, nb): the residual that one rounding of each entry of X c causes, given each column's share (m, r)."""
+    """(m, nb): the residual that rounding the entries of X c causes, given each column's share (m, r)."""
     return _EPS * (noise[:, np.newaxis] @ np.abs(coefficients))[:, 0]
 
 
@@ -86,7 +88,7 @@ class SplitCell:
 
     def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool) -> Trial:
         """``strict`` allows for the rounding in X c, which a residual formed from the terms cannot see."""
-        fit = self.fit.solve(theta, phi, kernel)
+        fit = self.fit.solve(theta, phi, kernel, slack=_SLACK)
         trial = self._measure(fit, self.gauges, theta, phi, kernel, strict and self.normal is None)
         if self.normal is None:
             return trial

@@ -62,7 +62,7 @@ def solve_stacked(matrices: np.ndarray, rhs: np.ndarray, kernel: str = "auto") -
     nb = rhs.shape[2]
     fit = Fit(np.empty((m, r, nb), np.result_type(matrices, rhs)), np.ones(m, bool))
     if variant and fit.coefficients.size and s >= r:
-        _kernel.solve_stacked(variant, matrices, rhs, rank_tolerance(r), fit.coefficients, fit.deficient)
+        _kernel.solve_stacked(variant, matrices, rhs, suspect_tolerance(r), fit.coefficients, fit.deficient)
     for lanes in unsolved(fit, s * (r + nb)):
         system, scales = unit_columns(np.concatenate([matrices[lanes], rhs[lanes]], axis=2))
         fit.coefficients[lanes], fit.deficient[lanes] = solve_scaled(system, scales + TINY, r)
@@ -94,6 +94,11 @@ def rank_tolerance(r: int) -> float:
     return 4 * _EPS * (r + 4) ** 0.5
 
 
+def suspect_tolerance(r: int) -> float:
+    """The size up to which such a part flags its lane: a basis holds a null vector only to some roundings."""
+    return 32 * rank_tolerance(r)
+
+
 def unit_columns(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A stack of matrices with columns divided by their 2-norms, and the norms, at any scale.
 
@@ -115,7 +120,7 @@ def triangle(matrices: np.ndarray) -> np.ndarray:
 def solve_scaled(system: np.ndarray, scales: np.ndarray, r: int) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients and rank flags for a stack of ``[A b]`` whose columns were divided by ``scales``."""
     m, rows, columns = system.shape
-    tolerance = rank_tolerance(r)
+    tolerance = suspect_tolerance(r)
     solution = np.zeros((m, r, columns - r), system.dtype)
     finite = np.isfinite(scales).all(axis=1)
     deficient = finite & (rows < r)
@@ -130,7 +135,7 @@ def solve_scaled(system: np.ndarray, scales: np.ndarray, r: int) -> tuple[np.nda
             bounded = (np.linalg.norm(solution, axis=1) * tolerance < 1).all(axis=1)
             deficient = finite & ~(bounded & (pivots > tolerance).all(axis=1))
         for lane in np.flatnonzero(deficient):
-            solution[lane] = _solve_pivoted(system[lane, :, :r], system[lane, :, r:], tolerance)
+            solution[lane] = _solve_pivoted(system[lane, :, :r], system[lane, :, r:], rank_tolerance(r))
         solution = solution * scales[:, None, r:] / scales[:, :r, None]
     solution[~finite] = np.nan
     return solution, deficient

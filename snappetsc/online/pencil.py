@@ -14,8 +14,8 @@ from snappetsc.online.lstsq import (
     as_double,
     choose_variant,
     chunks,
-    rank_tolerance,
     solve_scaled,
+    suspect_tolerance,
     triangle,
     unit_columns,
     unsolved,
@@ -161,7 +161,7 @@ class Pencil:
         # Half of the slack is for |E c| and half for eta, with a margin for estimates that are too low.
         checks = (thin.probe, slack / 8, slack**0.5 / 100) if thin else ()
         wide = _prefers_wide(m, int(thin.ends[-1]) if thin else k, r, width, is_complex)
-        packed, tolerance = self._packed(width if wide else 0, thin), rank_tolerance(r)
+        packed, tolerance = self._packed(width if wide else 0, thin), suspect_tolerance(r)
         failures = _kernel.solve(variant, wide, packed, theta, phi, tolerance, coefficients, failed, *checks)
         return Fit(coefficients, failed), failures
 
