@@ -15,6 +15,7 @@ from .request import Request
 
 _FEWEST_DRAWS = 32  # with fewer, a small basis is at the mercy of the seed
 _WORST_EXCESS = 2.0
+_WORST_UNSPLIT_EXCESS = 1.5  # with no split form the probes are few, and miss the worst parameter
 _WORST_LEAST_SQUARES_EXCESS = 1.3  # that residual is the objective, and no snapshot lowers it
 _ROUNDS = 6
 _GROWTH = 1.3
@@ -24,6 +25,7 @@ def sample(request: Request) -> Sample:
     pivots = lu.sample(request).rows
     draws = max(request.count - len(pivots), _FEWEST_DRAWS)
     square = request.survey.problem.columns.size == request.size
+    allowed = _WORST_EXCESS if request.survey.cheap else _WORST_UNSPLIT_EXCESS
     for attempt in range(1, _ROUNDS + 1):
         rows, weights = priority_sample(
             request.comm, request.first_row, request.scores_without(pivots), draws, request.seed
@@ -34,7 +36,7 @@ def sample(request: Request) -> Sample:
         if len(chosen.rows) == request.size or attempt == _ROUNDS:
             break
         excess = request.excess(chosen)
-        if excess.max(initial=1.0) <= (_WORST_EXCESS if square else _WORST_LEAST_SQUARES_EXCESS):
+        if excess.max(initial=1.0) <= (allowed if square else _WORST_LEAST_SQUARES_EXCESS):
             break
         request.include(request.probes[[np.argmax(excess)]])
         draws = int(_GROWTH * draws)
