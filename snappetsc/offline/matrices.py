@@ -154,8 +154,9 @@ class WorkingMatrix:
         for rows in row_blocks(matrix.shape[0], 8):
             block = row_range(matrix, rows)
             if self.doubled:
-                values = block.data[:, np.newaxis, np.newaxis]
-                block = _blocked(values.real * _REAL + values.imag * _IMAGINARY, block)
+                real, imaginary = block.data.real, block.data.imag
+                entries = np.column_stack([real, -imaginary, imaginary, real])
+                block = _blocked(entries.reshape(-1, 2, 2), block)
             values = np.ascontiguousarray(block.data if IS_COMPLEX else block.data.real, SCALAR)
             first = fold * (self._rows.start + rows.start)
             mat.setValuesIJV(
