@@ -97,7 +97,9 @@ def online_cost(snap: SNAP, ps: np.ndarray) -> float:
 
 def peak_memory() -> int:
     unit = 1 if sys.platform == "darwin" else 1024
-    return int(PETSc.COMM_WORLD.tompi4py().allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit))
+    return int(
+        PETSc.COMM_WORLD.tompi4py().allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
+    )
 
 
 def plot(path: str, sweep: Sweep, checked: np.ndarray, errors: np.ndarray) -> None:
@@ -124,7 +126,7 @@ def main() -> Result:
         snap.setUp()
         offline = time.perf_counter() - start
         sweep, online = snap.sweep(ps, coefficients=False), online_cost(snap, ps)
-        full = snap.getSolveTime() / snap.getSolveCount()
+        full, overall = snap.getSolveTime() / snap.getSolveCount(), online + offline / len(ps)
         PETSc.Sys.Print(
             f"delay: n = {n}, {r} snapshots, basis size {snap.getBasisSize()}, "
             f"{len(snap.getSampledRows()[0]) or n} rows by {snap.getType()}\n"
@@ -132,12 +134,14 @@ def main() -> Result:
             f"(worst of {len(ps)} points; median {np.median(sweep.residuals):.2e})\n"
             f"offline time      {offline:.3g} s  ({snap.getSolveTime():.3g} s in full solves)\n"
             f"online time       {online:.2g} s a point  ({full:.2g} s a full solve)\n"
-            f"speed-up          {full / online:.0f} online, {full / (online + offline / len(ps)):.0f} all told"
+            f"speed-up          {full / online:.0f} online, {full / overall:.0f} all told"
         )
     if small:
         with build(small, r) as snap:
             snap.setUp()
-            PETSc.Sys.Print(f"online cost       {online / online_cost(snap, ps):.2f} times that at n = {small}")
+            PETSc.Sys.Print(
+                f"online cost       {online / online_cost(snap, ps):.2f} times that at n = {small}"
+            )
 
     comm = PETSc.COMM_WORLD.tompi4py()
     checked = np.linspace(0, len(ps), checks + 2)[1:-1].astype(int)

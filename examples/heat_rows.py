@@ -69,7 +69,9 @@ class HeatRows:
         columns = idx[:, np.newaxis] + (-n, -1, 0, 1, n)
         inside = np.array([j > 0, i > 0, idx >= 0, i < n - 1, j < n - 1]).T
         pointers = np.append(0, inside.sum(axis=1).cumsum())
-        return sp.csr_matrix((values[inside], columns[inside], pointers), (len(idx), n * n)), np.ones(len(idx))
+        return sp.csr_matrix((values[inside], columns[inside], pointers), (len(idx), n * n)), np.ones(
+            len(idx)
+        )
 
 
 def build(rows: HeatRows, r: int) -> SNAP:
@@ -134,10 +136,11 @@ def run(case: Case, n: int, r: int, points: int, checks: int, picture: str = "")
         snap.setType(sampler)
         snap.setResidualType("exact")
         result = Result(ps, snap.sweep(ps).residuals, best, sampled, evaluated, min(seconds))
+        excess = np.max(result.residuals / best.clip(1e-12))  # at a snapshot, both are rounding error
         PETSc.Sys.Print(
             f"heat by rows: {n} x {n} grid, r = {snap.getBasisSize()}, {sampled} rows by {sampler}\n"
             f"relative residual {result.residuals.max():.2e}  (worst of {checks}; apsnap {best.max():.2e})\n"
-            f"over apsnap's     {np.max(result.residuals / best):.2f}  (at the worst point)\n"
+            f"over apsnap's     {excess:.2f}  (at the worst point)\n"
             f"rows evaluated    {evaluated:g} a point, of {n * n}\n"
             f"offline time      {offline:.3g} s\n"
             f"online time       {min(seconds):.2g} s a point  "
@@ -150,7 +153,10 @@ def run(case: Case, n: int, r: int, points: int, checks: int, picture: str = "")
 
 def main() -> list[Result]:
     options = PETSc.Options()
-    name, sizes = options.getString("case", "moving"), [int(n) for n in options.getString("n", "100").split(",")]
+    name, sizes = (
+        options.getString("case", "moving"),
+        [int(n) for n in options.getString("n", "100").split(",")],
+    )
     if name not in CASES:
         raise SystemExit(f"-case must be one of {', '.join(CASES)}, not {name!r}")
     r = options.getInt("r", CASES[name].snapshots)

@@ -68,7 +68,9 @@ def read_data(path: str, target: str = "", n: int = 0) -> Data:
     if y.dtype.kind != "f" or not columns:
         raise ValueError(f"{path}: the target, column {name}, must hold numbers and have others beside it")
     if not 2 <= n < len(y):
-        raise ValueError(f"{path} has {len(y)} rows: too few to train on {max(n, 2)} (-n) and test on the rest")
+        raise ValueError(
+            f"{path} has {len(y)} rows: too few to train on {max(n, 2)} (-n) and test on the rest"
+        )
     features = []
     for name, column in columns:
         if column.dtype.kind == "f":
@@ -97,7 +99,11 @@ class KernelRows:
     def __call__(self, snap: SNAP | None, p: np.ndarray, idx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ridge, sigma = p
         if sigma != self.sigma or not np.array_equal(idx, self.idx):
-            self.sigma, self.idx, self.rows = sigma, idx, kernel(self.data.points[idx], self.data.points, sigma)
+            self.sigma, self.idx, self.rows = (
+                sigma,
+                idx,
+                kernel(self.data.points[idx], self.data.points, sigma),
+            )
         self.rows[np.arange(len(idx)), idx] = 1 + ridge
         return self.rows, self.data.targets[idx]
 
@@ -139,7 +145,7 @@ def exact_solutions(data: Data, lambdas: np.ndarray, sigmas: np.ndarray, max_ran
 
 
 def build(data: Data, lambdas: np.ndarray, sigmas: np.ndarray) -> SNAP:
-    """The problem with snapshots on a grid. One decomposition a sigma is far cheaper than a KSP solve each."""
+    """The problem, with snapshots on a grid: one decomposition a sigma is far cheaper than KSP solves."""
     snap = SNAP().create()
     snap.setRowFunction(KernelRows(data), len(data.targets))
     for sigma, solutions in zip(sigmas, exact_solutions(data, lambdas, sigmas, len(data.targets) // 5)):
@@ -167,7 +173,9 @@ def whole_basis(snap: SNAP) -> np.ndarray:
     return np.vstack(snap.getComm().tompi4py().allgather(local))
 
 
-def plot(path: str, data: Data, x: np.ndarray, ps: np.ndarray, result: Result, times: dict[str, float]) -> None:
+def plot(
+    path: str, data: Data, x: np.ndarray, ps: np.ndarray, result: Result, times: dict[str, float]
+) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(13, 4), layout="constrained")
@@ -197,6 +205,8 @@ def main() -> Result:
     widths = options.getReal("sigma_min", 0.1), options.getReal("sigma_max", 10.0)
     path, picture = options.getString("data", ""), options.getString("plot", "")
     try:
+        if not min(count, side, *ridges, *widths) > 0:
+            raise ValueError("-grid, -r and the limits of lambda and sigma must be positive")
         if options.hasName("data"):
             data = read_data(path, options.getString("target", ""), options.getInt("n", 0))
         else:
@@ -233,7 +243,9 @@ def main() -> Result:
         f"test RMSE         {result.rmse:.6g} by a full solve there, {reduced[best]:.6g} reduced",
     ]
     if exact is not None:
-        lines.append(f"best on the grid  {exact.min():.6g}  (ours is {result.rmse / exact.min() - 1:.4%} above)")
+        lines.append(
+            f"best on the grid  {exact.min():.6g}  (ours is {result.rmse / exact.min() - 1:.4%} above)"
+        )
     if sweep.residual_type != "none":
         mean = np.exp(np.log(sweep.residuals.clip(1e-300)).mean())
         lines.append(
@@ -247,7 +259,14 @@ def main() -> Result:
     ]
     PETSc.Sys.Print("\n".join(lines))
     if picture and comm.rank == 0:
-        plot(picture, data, x, ps, result, {"full solves": full * count**2, "offline": offline, "online": online})
+        plot(
+            picture,
+            data,
+            x,
+            ps,
+            result,
+            {"full solves": full * count**2, "offline": offline, "online": online},
+        )
     return result
 
 

@@ -47,7 +47,9 @@ def _batches(matrices: Iterator[Rows]) -> Iterator[Rows]:
             yield matrix
         else:  # copied, since the callback may reuse its arrays
             count, width = int(matrix.indptr[-1]), matrix.shape[1]
-            run.append((matrix.data[:count].copy(), matrix.indices[:count].copy(), matrix.indptr[1:] + entries))
+            run.append(
+                (matrix.data[:count].copy(), matrix.indices[:count].copy(), matrix.indptr[1:] + entries)
+            )
             entries += count
     if run:
         yield stacked()

@@ -62,7 +62,9 @@ class SparseTerms:
             own, ghost = ([row_range(term, rows) for term in part] for part in (self.own, self.ghost))
             block = self._joined(combine(theta, own), combine(theta, ghost) if ghost else None)
             first = int(pointers[rows.start])
-            pointers[rows.start + 1 : rows.stop + 1] = block.indptr[1:] + pointers[rows.start : rows.start + 1]
+            pointers[rows.start + 1 : rows.stop + 1] = (
+                block.indptr[1:] + pointers[rows.start : rows.start + 1]
+            )
             values[first : first + block.nnz], indices[first : first + block.nnz] = block.data, block.indices
         used = slice(pointers[-1])
         return sp.csr_matrix((values[used], indices[used], pointers), shape=(count, self.columns.size))
