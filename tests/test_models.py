@@ -41,6 +41,10 @@ def test_training_holds_at_2000_unseen_points(bench, datafile, name, rtol, bound
     snap = bench.snap(family, TrainingParameters=points(400), Tolerances=rtol)
     sweep = snap.sweep(points(2000, np.random.default_rng(2)))
     true = true_residuals(bench, snap, family, sweep)
+    print(
+        f"\n{name}: {snap.getSolveCount()} solves, r = {snap.getBasisSize()}, worst {true.max():.1e}, "
+        f"{np.mean(sweep.reasons > 0):.1%} converged"
+    )
     assert true.max() <= bound and snap.getSolveCount() <= solves
     assert true[sweep.reasons > 0].max() <= rtol
     # At low frequencies rounding alone gives bips98_606 a residual near 1e-8, and those points must say so.

@@ -54,11 +54,11 @@ def test_every_option_has_a_setter_a_field_and_a_row_in_the_reference():
     page = (ROOT / "docs" / "options.md").read_text()
     for option in TABLE:
         assert callable(getattr(SNAP, option.setter))
-        default = shown(getattr(Settings, option.name))
-        assert f"| `-snap_{option.name}` | {default} | {option.kind.describe()} |".replace(
-            ", mine", ""
-        ) in page or (option.name == "type")
-        assert f"| {option.text} | `{option.setter}` |" in page
+        (line,) = [line for line in page.splitlines() if line.startswith(f"| `-snap_{option.name}` |")]
+        default, value, text, setter = line.strip(" |").split(" | ")[1:]
+        assert (default, text) == (shown(getattr(Settings, option.name)), option.text)
+        assert setter == f"`{option.setter}`"
+        assert option.kind.describe().startswith(value)  # other tests register more samplers
 
 
 def test_help_view_monitor_and_log(launch, tmp_path):

@@ -1,0 +1,79 @@
+"""pyMOR's side of rail.py, which runs this in pyMOR's own venv and reads the last line, as JSON.
+
+    python pymor_peer.py FILE online           a reduced model of order 30: a sweep, and one solve
+    python pymor_peer.py FILE real|imaginary K  the whole job, from K log-spaced shifts of that kind
+
+The reduced models are Galerkin projections on rational Krylov spaces. Accuracy is the worst true relative
+residual, as for snappetsc; computing it is not timed, although a user would need it to know when to stop.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+from measuring import medians
+from pymor.algorithms.krylov import rational_arnoldi
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.logger import set_log_levels
+from pymor.models.basic import StationaryModel
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import LincombOperator
+from pymor.parameters.functionals import ExpressionParameterFunctional
+from pymor.reductors.basic import LTIPGReductor
+
+OMEGA = np.logspace(-4, 2, 5000)
+set_log_levels({"pymor": "ERROR"})
+RAW = scipy.io.loadmat(sys.argv[1])
+A, E, B, C = (scipy.sparse.csc_matrix(RAW[name].astype(float)) for name in "AEBC")
+B, C = B[:, :1].toarray(), C.toarray()
+
+
+def reduced(kind: str, count: int) -> tuple[LTIModel, np.ndarray]:
+    fom = LTIModel.from_matrices(A.tocsc(), B, C, E=E.tocsc())
+    shifts = np.logspace(-4, 2, count)
+    shifts = np.concatenate([1j * shifts, -1j * shifts]) if kind == "imaginary" else shifts
+    # On this symmetric pattern, this ordering is SuperLU's fastest.
+    basis = rational_arnoldi(
+        fom.A,
+        fom.E,
+        fom.B,
+        shifts,
+        False,
+        ScipySpSolveSolver(permc_spec=sys.argv[4] if sys.argv[4:] else "COLAMD"),
+    )
+    return LTIPGReductor(fom, basis, basis).reduce(), basis.to_numpy()
+
+
+def worst_residual(basis: np.ndarray) -> float:
+    EX, AX = E @ basis, A @ basis
+    small = basis.T @ EX, basis.T @ AX, basis.T @ B
+    factor = np.linalg.qr(np.hstack([EX, AX, B]), mode="r")
+    worst = 0.0
+    for s in 1j * OMEGA[::5]:
+        c = np.linalg.solve(s * small[0] - small[1], small[2])[:, 0]
+        worst = max(worst, np.linalg.norm(factor @ np.concatenate([s * c, -c, [-1]])) / np.linalg.norm(B))
+    return worst
+
+
+def online() -> dict[str, float]:
+    rom, basis = reduced("imaginary", 15)
+    factors = [ExpressionParameterFunctional("1j * w[0]", {"w": 1}), -1.0]
+    stationary = StationaryModel(LincombOperator([rom.E, rom.A], factors), rom.B)
+    (sweep,) = medians(5, lambda: rom.transfer_function.freq_resp(OMEGA[::10]))
+    mus = iter([stationary.parameters.parse(w) for w in OMEGA])
+    (solve,) = medians(1000, lambda: stationary.solve(next(mus)))
+    return {"point": sweep / len(OMEGA[::10]), "solve": solve, "residual": worst_residual(basis)}
+
+
+def whole_job(kind: str, count: int) -> dict[str, float]:
+    start = time.perf_counter()
+    rom, basis = reduced(kind, count)
+    offline = time.perf_counter() - start
+    rom.transfer_function.freq_resp(OMEGA)
+    return {"offline": offline, "total": time.perf_counter() - start, "residual": worst_residual(basis)}
+
+
+print(json.dumps(online() if sys.argv[2] == "online" else whole_job(sys.argv[2], int(sys.argv[3]))))
