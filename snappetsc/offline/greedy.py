@@ -21,6 +21,7 @@ from .surrogates import Surrogate, surrogate_for
 
 _MOST_FAILURES = 5
 _SLOW_SEARCH = 48  # snapshots
+_LARGE_SYSTEM = 50_000  # unknowns
 # A point that is chosen need not be the very worst: measuring stops after this many batches.
 _MOST_BATCHES = 3
 # Nothing is gained within this factor of the residual that snapshots have at their own parameters.
@@ -215,13 +216,15 @@ class Greedy:
         bounds[chosen] = 0
 
     def _with_correction(self, ps: np.ndarray, solution: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The solution and, in a slow search, A(p)^-1 times its residual at the nearest unfinished point.
+        """The solution and, if worthwhile, A(p)^-1 times its residual at the nearest unfinished point.
 
         That is close to the derivative of x(p), and costs only a substitution with the factors at hand.
-        It makes for a somewhat larger basis than a further snapshot would, so a quick search goes without.
+        It makes for a somewhat larger basis than a further snapshot would, so a cheap search goes without.
         """
         problem = self.library.problem
-        if self.library.count < _SLOW_SEARCH or not isinstance(problem, SplitProblem) or len(others) == 0:
+        dear = problem.rows.size >= _LARGE_SYSTEM and solution.shape[1] == 1
+        slow = self.library.count >= _SLOW_SEARCH
+        if not ((slow or dear) and isinstance(problem, SplitProblem) and len(others)):
             return solution
         distances = np.linalg.norm(self.chart.coordinates(others) - self.chart.coordinates(ps), axis=1)
         product, rhs = np.hsplit(stored(problem.image(others[np.argmin(distances)], solution)), 2)
