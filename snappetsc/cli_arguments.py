@@ -59,6 +59,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             f" ({value} was taken as the value of {key})" for key, value in petsc.items() if _is_file(value)
         ]
         raise ValueError(f"name the model's file right after 'sweep'{''.join(taken)}")
+    if "-options_file" in petsc and not os.path.exists(petsc["-options_file"] or ""):
+        raise ValueError(f"-options_file {petsc['-options_file'] or ''}: no such file")
     return arguments
 
 
@@ -141,7 +143,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a Bode plot: .png, .pdf, .svg, .eps or .jpg",
     )
     results.add_argument("--save-model", metavar="FILE", help="the reduced model, to give as MODEL later")
-    results.add_argument("--quiet", action="store_true", help="print nothing but errors")
+    results.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     matrices = sweep.add_argument_group(
         "matrices with unusual names", "NAME is a variable of MODEL, a file, FILE:VARIABLE, or 'none'."
     )

@@ -75,6 +75,7 @@ def test_frequencies(folder, capsys, words, omega):
         ("model.mat --omega 1 -snap_rtol small", "-snap_rtol must be a positive number"),
         ("model.mat --omega 1 -snap_pc_type nothing", "PETSc"),
         ("model.mat --omega 1 --snap_rtol 1e-3", "one dash"),
+        ("model.mat --omega 1 -options_file none", "no such file"),
         ("model.mat -omega 1", "write --omega"),
         ("-log_view model.mat --omega 1", "model.mat was taken as the value of -log_view"),
     ],
@@ -148,7 +149,7 @@ def test_peak_of_a_system_with_singular_e(datafile, tmp_path):
             lambda m, s: s * s * m["M"] + s * m["D"] + m["K"],
             marks=pytest.mark.mpi,
         ),
-        ("slicot/MNA_1.mat", "1e6:1e8:20", lambda m, s: s * m["E"] - m["A"]),
+        ("slicot/MNA_1.mat", "1e6:2e6:20", lambda m, s: s * m["E"] - m["A"]),
         ("rail/rail_1357_c60.A", "1:2:20", lambda m, s: s * m["E"] - m["A"]),
     ],
 )

@@ -38,6 +38,13 @@ def test_bode_plot():
     assert magnitude.get_title() == r"a\$\b\$"
 
 
+def test_plot_leaves_out_what_is_below_the_accuracy():
+    pytest.importorskip("matplotlib")
+    faint = FrequencyResponse(OMEGA, H * [1, 1e-6, 1e-12], RESPONSE.residuals, RESPONSE.reasons)
+    lines = bode_figure(faint, "", hertz=False).axes[1].lines
+    assert [np.isfinite(line.get_ydata()).all() for line in lines] == [True, True, False] * 2
+
+
 def test_failure_leaves_the_old_file(tmp_path):
     (tmp_path / "H").write_text("old")
     with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "H") as temporary:

@@ -1,12 +1,13 @@
 """The sweep command against direct solves, for all 7 inputs and 6 outputs of the steel rail.
 
-    scripts/run [--complex] [-n RANKS] scripts/benchmarks/rail_mimo.py [-n 79841] [-points 5000] [-snap_rtol 1e-8]
+    scripts/run [--complex] [-n RANKS] scripts/benchmarks/rail_mimo.py [-n 79841] [-points 5000]
 
 The command's time covers reading the file, training, sweeping and writing the result. A direct solve is one
-sparse LU and a solve for each input, with its ordering reused and its assembly left out. It is timed on a sample
-of the points, half before and half after the command, with the fastest LU of this build; on a real build
-PETSc's packages factor the real-equivalent form and SciPy's the complex one. The sample also checks H.
--cpu_time measures processor time. The exit status is 1 if the command is less than 20 times faster.
+sparse LU and a solve for each input, with its ordering reused and its assembly left out. It is timed on a
+sample of the points, half before and half after the command, with the fastest LU of this build; on a real
+build PETSc's packages factor the real-equivalent form and SciPy's the complex one. The sample also checks H.
+-snap_rtol is 1e-8 by default, and -cpu_time measures processor time. The exit status is 1 if the command is
+less than 20 times faster.
 """
 
 import os
@@ -126,7 +127,7 @@ def main() -> int:
     error = max(abs(H[k] - expected).max() for k, (expected, _) in solved.items()) / abs(H).max()
     speed_up = points * each / seconds
     PETSc.Sys.Print(
-        f"\ndirect    {points} x {each:.3f} s = {points * each:.0f} s ({direct.package}, {len(solved)} points timed)\n"
+        f"\ndirect    {points} x {each:.3f} s = {points * each:.0f} s ({direct.package})\n"
         f"command   {seconds:.1f} s, all told\n"
         f"error     {error:.1e} of the peak of H, on the sample\n"
         f"speed-up  {speed_up:.1f} (target {TARGET})"

@@ -112,7 +112,7 @@ def _body(stream: BinaryIO, entries: int, width: int, indexed: bool) -> bytes:
     _check_numbers(body)
     if indexed and re.search(rb"\n[ \t]*(?:\d+[ \t]+)?-?[1-9]\d{9}", b"\n" + body):  # would wrap in 32 bits
         raise FileFormatError("an index lies far outside the matrix; the file is damaged")
-    return re.sub(rb"(?<![eE])\+", b"", body) + b"\n" if b" +" in body or b"\n+" in body else body + b"\n"
+    return body.replace(b"+", b"") + b"\n"  # a leading plus sign is an error to newer versions
 
 
 def _numbers_per_line(body: bytes) -> np.ndarray:

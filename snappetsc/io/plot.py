@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 _MAX_CURVES = 64
+_HIGHEST_FLOOR = 1e-3
 _MAX_LEGEND = 10  # Matplotlib has as many colours
 
 
@@ -45,8 +46,11 @@ def bode_figure(response: "FrequencyResponse", title: str, hertz: bool) -> Any:
     shown = np.sort(np.argsort(-np.nan_to_num(abs(entries)).max(axis=0))[:_MAX_CURVES])
     figure = Figure(figsize=(8, 6.5), constrained_layout=True)
     magnitude, phase = figure.subplots(2, sharex=True)
+    # Far enough below the largest entry there is only the model's error, whose ripples look like physics.
+    accuracy = min(response.residuals[response.reasons > 0].max(initial=0.0), _HIGHEST_FLOOR)
+    floor = accuracy * abs(entries).max(axis=1)
     for entry in shown:
-        known = np.isfinite(entries[:, entry]) & (entries[:, entry] != 0)
+        known = np.isfinite(entries[:, entry]) & (abs(entries[:, entry]) > floor)
         decibels, degrees = np.full((2, len(order)), np.nan)
         decibels[known] = 20 * np.log10(abs(entries[known, entry]))
         degrees[known] = np.degrees(np.unwrap(np.angle(entries[known, entry])))
