@@ -4,7 +4,6 @@
 """
 
 import atexit
-import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +13,7 @@ from .parallel.collectives import together
 from .sequence import capi
 from .sequence.capi import PETSc
 from .sequence.deferral import announce_new_matrices
+from .sequence.host import EMBEDDED, explains_errors
 from .sequence.options import Settings
 from .sequence.outer import support_all_norms
 from .sequence.report import Statistics, show
@@ -34,8 +34,8 @@ def _leave_with_python() -> None:
 
     petsc4py 3.18 would reset them once Python has gone, and crash.
     """
-    # In a compiled program, which has no orig_argv, PETSc is being finalised and will not touch them again.
-    while _served and sys.orig_argv and not PETSc.Sys.isFinalized():
+    # In a compiled program, PETSc is being finalised and will not touch them again.
+    while _served and not EMBEDDED and not PETSc.Sys.isFinalized():
         handle, solver = _served.popitem()
         name = solver.inner.ksp.getType()
         capi.set_ksp_type(handle, "gmres" if name in (None, "python") else name)
@@ -98,6 +98,7 @@ class KSP:
             self._memory.learners = {}
             self._memory.report.write()
 
+    @explains_errors
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         solver = self._solver
         self._prefix = prefix = ksp.getOptionsPrefix() or ""
@@ -118,9 +119,11 @@ class KSP:
     def reset(self, ksp: PETSc.KSP) -> None:
         self._solver.reset()
 
+    @explains_errors
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solver.solve(ksp, b, x, transposed=False)
 
+    @explains_errors
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solver.solve(ksp, b, x, transposed=True)
 

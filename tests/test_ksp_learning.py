@@ -72,7 +72,7 @@ def test_the_basis_forgets_what_is_old_and_keeps_what_is_used():
         return np.linalg.norm(solution - vectors @ (vectors.conj().T @ solution)) / np.linalg.norm(solution)
 
     for solution in solutions:
-        basis.add(solution[mine])
+        basis.add(solution[mine], np.linalg.norm(solution))
         basis.remember(concatenate(comm, basis.vectors.T).conj().T @ solutions[0])
     vectors = concatenate(comm, basis.vectors.T)
     assert vectors.conj().T @ vectors == pytest.approx(np.eye(basis.size), abs=1e-13)

@@ -49,6 +49,14 @@ def test_the_c_example(c_example, launch, ranks):
     assert "There are no unused options" in ours
 
 
+@pytest.mark.real_only
+def test_a_c_program_is_told_about_a_bad_option(c_example, launch):
+    command = [*c_example[0], "-python", sys.executable, *OURS, "-snap_margin", 7]
+    result = launch(command, check=False, python=False, env=ENVIRONMENT)
+    assert result.returncode != 0
+    assert "-snap_margin is '7', but must be a number from 1e-16 to 1" in result.stderr
+
+
 SHELL_PC = r"""
 #include <petscksp.h>
 static int set_ups, before, after;

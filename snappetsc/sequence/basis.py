@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..parallel.collectives import Comm
-from ..parallel.gram_schmidt import extend
+from ..parallel.collectives import Comm, total
 
 _ROUNDING = 1e-15  # a solution this close to the span adds no direction
 _FADING = 0.5  # of every older solution's weight, each time the basis grows
@@ -46,17 +45,29 @@ class Basis:
             self._history = np.asarray(np.linalg.qr(np.vstack([self._history, rows]), mode="r"))
             self._recent = []
 
-    def add(self, solution: np.ndarray) -> float:
-        """Take in a solution, and return the relative size of its part outside the span. Collective."""
-        new, coordinates = extend(self.comm, self.vectors.T, solution[:, None], _ROUNDING)
-        novelty = 0.0
-        if new.shape[1]:
-            novelty = float(abs(coordinates[-1, 0]) / np.linalg.norm(coordinates))
-            self._store[self.size] = new[:, 0]
-            self.size += 1
+    def add(self, solution: np.ndarray, norm: float) -> float:
+        """Take in a solution of this norm, and return the relative size of its part outside the span.
+
+        Gram-Schmidt in place, repeated only after cancellation: this is all that a solve pays while backed
+        off, and for unrelated solutions it takes one pass. Collective.
+        """
+        vectors, new = self.vectors, self._store[self.size]
+        np.divide(solution, norm, out=new)
+        coordinates, novelty = np.zeros(self.size, new.dtype), 1.0
+        for _ in range(3):
+            step = total(self.comm, (vectors @ new.conj()).conj())
+            new -= step @ vectors
+            coordinates += step
+            before, novelty = novelty, float(np.sqrt(total(self.comm, np.vdot(new, new).real)))
+            if novelty > 0.7 * before or novelty <= _ROUNDING:
+                break
+        if novelty > _ROUNDING:
+            new /= novelty
             self._absorb()
+            self.size += 1
             self._history = np.pad(_FADING * self._history, ((0, 0), (0, 1)))
-        self.remember(coordinates[:, 0])
+            coordinates = np.append(coordinates, novelty)
+        self.remember(coordinates)
         if self.size > self.capacity:
             self._forget(keep=self.capacity - self.capacity // 4)
         return novelty

@@ -83,6 +83,6 @@ class Learner:
         solution = system.work.scratch
         x.copy(solution)
         system.remove_null_space(solution)
-        if 0 < solution.norm() < np.inf:
+        if 0 < (norm := solution.norm()) < np.inf:
             self._sample = None
-            self.backoff.added(self.basis.add(solution.array_r), tolerance, self.basis.filling)
+            self.backoff.added(self.basis.add(solution.array_r, norm), tolerance, self.basis.filling)

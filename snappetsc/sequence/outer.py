@@ -30,9 +30,10 @@ def record(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
 
 def announce(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
     """Give the history and the monitors one iteration."""
+    norm = _comparable(norm)
     record(ksp, iteration, norm)
-    ksp.logConvergenceHistory(_comparable(norm))
-    ksp.monitor(iteration, _comparable(norm))
+    ksp.logConvergenceHistory(norm)
+    ksp.monitor(iteration, norm)
 
 
 def ask(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
