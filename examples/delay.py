@@ -45,13 +45,15 @@ def ports(n: int) -> np.ndarray:
 def assemble(n: int) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Vec, PETSc.Vec]:
     """I, A1, b and c."""
     b, c = map(to_vec, ports(n))
-    rows = np.arange(*b.getOwnershipRange(), dtype=PETSc.IntType)[:, np.newaxis]
+    start, stop = b.getOwnershipRange()
+    rows = np.arange(start, stop, dtype=PETSc.IntType)[:, np.newaxis]
     matrices = []
     for offsets, stencil in (([0], [1.0]), ([-1, 0, 1], [1 / TAU, -KAPPA / TAU, 1 / TAU])):
         # A neighbour beyond either end is added to the diagonal, which gives T its corners.
         columns = np.clip(rows + np.array(offsets, PETSc.IntType), 0, n - 1)
         values = np.tile(np.array(stencil, PETSc.ScalarType), (len(rows), 1))
-        matrix = PETSc.Mat().createAIJ([b.getSizes()] * 2, nnz=(len(offsets), len(offsets) - 1))
+        foreign = ((columns < start) | (columns >= stop)).sum(axis=1, dtype=PETSc.IntType)
+        matrix = PETSc.Mat().createAIJ([b.getSizes()] * 2, nnz=(len(offsets), foreign))
         matrix.setValuesRCV(rows, columns, values, addv=True)
         matrix.assemble()
         matrices.append(matrix)

@@ -38,6 +38,8 @@ class Data:
     targets: np.ndarray
     test_points: np.ndarray
     test_targets: np.ndarray
+    #: What is being fitted, in words.
+    name: str = "a noisy sine"
 
 
 @dataclass(frozen=True)
@@ -72,15 +74,15 @@ def read_data(path: str, target: str = "", n: int = 0) -> Data:
             f"{path} has {len(y)} rows: too few to train on {max(n, 2)} (-n) and test on the rest"
         )
     features = []
-    for name, column in columns:
+    for feature, column in columns:
         if column.dtype.kind == "f":
             features.append((column - column[:n].mean()) / (column[:n].std() if np.ptp(column[:n]) else 1.0))
         elif len(labels := np.unique(column)) <= MOST_LABELS:
             features += [1.0 * (column == label) for label in labels]
         else:
-            raise ValueError(f"{path}: column {name} has more than {MOST_LABELS} labels; remove it")
+            raise ValueError(f"{path}: column {feature} has more than {MOST_LABELS} labels; remove it")
     points, y = np.column_stack(features), y - y[:n].mean()
-    return Data(points[:n], y[:n], points[n:], y[n:])
+    return Data(points[:n], y[:n], points[n:], y[n:], f"column {name}, from {len(columns)} others")
 
 
 def kernel(left: np.ndarray, right: np.ndarray, sigma: float) -> np.ndarray:
@@ -239,6 +241,7 @@ def main() -> Result:
     point = online / count**2
     lines = [
         f"kernel ridge: n = {n}, {count} x {count} grid, r = {basis.shape[1]}, {rows} rows by {sampler}",
+        f"fitted            {data.name}",
         f"chosen            lambda = {result.chosen[0]:.3g}, sigma = {result.chosen[1]:.3g}",
         f"test RMSE         {result.rmse:.6g} by a full solve there, {reduced[best]:.6g} reduced",
     ]
