@@ -19,7 +19,7 @@ BUDGETS = {"split": (6, 100, 8, 5), "rows": (11, 270, 6, 7)}
 @pytest.mark.parametrize("form", BUDGETS)
 def test_traffic_is_within_its_budget_and_online_is_free_of_n(form):
     measure = runpy.run_path(str(ROOT / "scripts/benchmarks/collectives.py"))["measure"]
-    small, large = (measure(form, n, R, POINTS)[0] for n in (12, 48))
+    small, large = (measure(MPI.COMM_WORLD, form, n, R, POINTS)[0] for n in (12, 48))
     if MPI.COMM_WORLD.size == 1:
         assert small["sweep"].calls == small["solve"].calls == 0
         return

@@ -1,14 +1,16 @@
 """Count the collectives, and their bytes, in each phase of a job. The counts do not depend on the machine.
 
-    scripts/run -n 8 scripts/benchmarks/collectives.py [-n 64] [-r 8] [-points 1000] [-where]
+    scripts/run -n 64 scripts/benchmarks/collectives.py [-n 64] [-r 8] [-points 1000] [-where]
 
-The problem is a shifted five-point Laplacian on an n x n grid. Counted are the calls that snappetsc makes
-itself; those inside PETSc (a solve, creating a BV) show in -log_view. Bytes are those of the larger of a
-call's buffers, summed over the phase, on the rank with the most. -where lists the calls by function.
+It runs on 2, 4, 8 ... and on all ranks. The problem is a shifted five-point Laplacian on an n x n grid.
+Counted are the calls that snappetsc makes itself; those inside PETSc (a solve, creating a BV) show in
+-log_view. Bytes are those of the larger of a call's buffers, summed over the phase, on the rank with the
+most. -where lists the calls by function.
 """
 
 import pickle
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -113,10 +115,12 @@ def attach(snap: SNAP, form: str, n: int) -> list[Any]:
     return [x, b, *mats]
 
 
-def measure(form: str, n: int, r: int, points: int) -> tuple[dict[str, Traffic], Counter[tuple[str, str]]]:
+def measure(
+    ranks: MPI.Intracomm, form: str, n: int, r: int, points: int
+) -> tuple[dict[str, Traffic], Counter[tuple[str, str]]]:
     """The traffic of each phase, and this rank's calls by phase and function."""
-    comm = CountingComm(MPI.COMM_WORLD).start()
-    snap = SNAP().create()
+    comm = CountingComm(ranks).start()
+    snap = SNAP().create(ranks)
     snap._mpi, snap._inputs = comm, Definition(comm)  # create() would make a plain communicator of it
     convert = PETSc.Comm  # which takes no subclass of mpi4py's
     with (
@@ -134,21 +138,35 @@ def measure(form: str, n: int, r: int, points: int) -> tuple[dict[str, Traffic],
             snap.solve(0.3, objects[0])
     for obj in (snap, *objects):
         obj.destroy()
-    most = {phase: MPI.COMM_WORLD.allreduce(comm.bytes[phase], MPI.MAX) for phase in PHASES}
+    most = {phase: ranks.allreduce(comm.bytes[phase], MPI.MAX) for phase in PHASES}
     return {phase: Traffic(comm.calls[phase], most[phase]) for phase in PHASES}, comm.callers
 
 
-def main() -> None:
+def report(ranks: MPI.Intracomm) -> None:
     options = PETSc.Options()
     sizes = options.getInt("n", 64), options.getInt("r", 8), options.getInt("points", 1000)
-    PETSc.Sys.Print("| form | ranks | " + " | ".join(f"{phase}: calls, kB" for phase in PHASES) + " |")
     for form in FORMS:
-        traffic, callers = measure(form, *sizes)
-        cells = (f"{each.calls}, {each.bytes / 1e3:.3g}" for each in traffic.values())
-        PETSc.Sys.Print(f"| {form} | {MPI.COMM_WORLD.size} | " + " | ".join(cells) + " |")
+        traffic, callers = measure(ranks, form, *sizes)
+        cells = (f"{each.calls} / {each.bytes / 1e3:.2f}" for each in traffic.values())
+        lines = [f"| {form} | {ranks.size} | " + " | ".join(cells) + " |"]
         if options.getBool("where", False):
-            for (phase, caller), count in sorted(callers.items(), key=lambda item: (item[0][0], -item[1])):
-                PETSc.Sys.Print(f"    {phase:10} {count:5} {caller}")
+            lines += [f"    {phase:10} {count:5} {name}" for (phase, name), count in sorted(callers.items())]
+        if ranks.rank == 0:
+            print(*lines, sep="\n", flush=True)
+
+
+def main() -> None:
+    world = MPI.COMM_WORLD
+    PETSc.Sys.Print("| form | ranks | " + " | ".join(f"{phase} (calls / kB)" for phase in PHASES) + " |")
+    for size in [*(2**k for k in range(1, (world.size - 1).bit_length())), world.size]:
+        ranks = world.Split(int(world.rank < size))
+        if world.rank < size:
+            report(ranks)
+            PETSc.garbage_cleanup(ranks)
+        ranks.Free()
+        finished = world.Ibarrier()
+        while not finished.Test():
+            time.sleep(0.05)  # idle ranks leave the cores to the others
 
 
 if __name__ == "__main__":
