@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from inverse import make_direct
 
 from snappetsc import grids
 from snappetsc.applications.minimize import Minimizer
@@ -40,7 +41,7 @@ class Bratu:
         self.n = n
 
     def stencil(self, idx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Columns and weights of the Laplacian's rows. Past the boundary, the centre stands in with weight 0."""
+        """The Laplacian's columns and weights. Past the boundary, the centre stands in with weight 0."""
         n, i, j = self.n, idx % self.n, idx // self.n
         present = np.column_stack([i >= 0, i > 0, i < n - 1, j > 0, j < n - 1])
         return idx[:, np.newaxis] + present * [0, -1, 1, -n, n], present * [4.0, -1, -1, -1, -1] * (
@@ -83,14 +84,7 @@ class FullModel:
         self.snes.setJacobian(self.jacobian, self.hessian)
         self.snes.setTolerances(rtol=1e-12, stol=1e-10)
         ksp = self.snes.getKSP()
-        ksp.setType("preonly")
-        pc = ksp.getPC()
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            pc.setType("lu")
-            pc.setFactorSolverType("mumps")
-        else:
-            pc.setType("redundant")
-        pc.destroy()
+        make_direct(ksp)
         ksp.destroy()
         self.snes.setFromOptions()
 

@@ -7,7 +7,7 @@
 
 With complex scalars the result is compared with SLEPc's: NEP (NLEIGS) for gun, PEP (TOAR) for utrecht1331.
 
-Options: -problem gun, -file PATH (else nlevp/NAME.mat under DATAFILESPATH), -probes 8, -compare true,
+Options: -problem gun, -file PATH (else nlevp/NAME.mat under DATAFILESPATH), -probes 4, -compare true,
 -plot FILE (the eigenvalues in the plane).
 """
 
@@ -183,7 +183,7 @@ def main() -> Result:
         problem.theta,
         problem.centre,
         problem.radius,
-        probes=options.getInt("probes", 8),
+        probes=options.getInt("probes", 4),
         vectorized=True,
     )
     seconds = time.perf_counter() - start
@@ -200,10 +200,10 @@ def main() -> Result:
     if IS_COMPLEX and options.getBool("compare", True):
         start, before = time.perf_counter(), factorisations()
         reference = run_slepc(problem, len(values))
-        seconds = time.perf_counter() - start
+        seconds, count = time.perf_counter() - start, factorisations() - before
         difference = max((np.abs(values / z - 1).min(initial=np.inf) for z in reference), default=np.nan)
         PETSc.Sys.Print(
-            f"SLEPc      {len(reference)} eigenvalues, {factorisations() - before} factorisations, {seconds:.3g} s\n"
+            f"SLEPc      {len(reference)} eigenvalues, {count} factorisations, {seconds:.3g} s\n"
             f"largest relative difference {difference:.1e}"
         )
     result = Result(values, pairs.reason, reference, difference)

@@ -51,8 +51,11 @@ def sensors(da: PETSc.DMDA) -> PETSc.Mat:
 class FullModel:
     """One factorisation for each p. Keeps the list of all p."""
 
-    def __init__(self, ksp: PETSc.KSP, mats: list[PETSc.Mat], b: PETSc.Vec, C: PETSc.Mat) -> None:
-        self.ksp, self.mats, self.b, self.C = ksp, mats, b, C
+    def __init__(self, mats: list[PETSc.Mat], b: PETSc.Vec, C: PETSc.Mat) -> None:
+        self.mats, self.b, self.C = mats, b, C
+        self.ksp = PETSc.KSP().create(b.comm)
+        make_direct(self.ksp)
+        self.ksp.setFromOptions()
         self.A, (self.x, self.y) = mats[0].duplicate(), C.createVecs()
         self.history: list[np.ndarray] = []
 
@@ -71,18 +74,16 @@ class FullModel:
             obj.destroy()
 
 
-def direct_solver() -> PETSc.KSP:
-    ksp = PETSc.KSP().create()
+def make_direct(ksp: PETSc.KSP) -> None:
+    """LU by the package that a SNAP would choose, so that times compare."""
     ksp.setType("preonly")
-    pc = ksp.getPC()
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    pc, serial = ksp.getPC(), ksp.comm.size == 1
+    if PETSc.Sys.hasExternalPackage("suitesparse" if serial else "mumps"):
         pc.setType("lu")
-        pc.setFactorSolverType("mumps")
+        pc.setFactorSolverType("umfpack" if serial else "mumps")
     else:
-        pc.setType("redundant")
+        pc.setType("lu" if serial else "redundant")
     pc.destroy()
-    ksp.setFromOptions()
-    return ksp
 
 
 def main() -> Result:
@@ -97,7 +98,7 @@ def main() -> Result:
     mats = [diffusion(da, lambda x, y, k=k: 1.0 * ((x > edge) + 2 * (y > edge) == k)) for k in range(4)]
     b, C = da.createGlobalVec(), sensors(da)
     b.set(1.0)
-    full = FullModel(direct_solver(), mats, b, C)
+    full = FullModel(mats, b, C)
     data = full.outputs(truth) * (1 + noise * np.random.default_rng(0).standard_normal(C.getSize()[0]))
 
     start = time.perf_counter()

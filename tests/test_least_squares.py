@@ -82,6 +82,15 @@ def test_ranks_without_rows(bench, form):
     assert error(family, 0.47, x) < 1e-3
 
 
+@pytest.mark.parametrize("form", ["split", "rows"])
+def test_the_default_survives_a_file(bench, tmp_path, form):
+    family = tall()
+    bench.snap(family, form, SNAPSHOTS, Tolerances=1e-6).save(tmp_path / "model")
+    snap = bench.snap(family, form).load(tmp_path / "model")
+    assert error(family, 0.47, bench.solve(snap, 0.47, N)) < 1e-6
+    assert snap.getConvergedReason() == Reason.CONVERGED_RTOL and snap.getSolveCount() == 0
+
+
 def test_a_named_sampler_is_used_and_costs_little_residual(bench):
     family = tall(copies=12)
     snap = bench.snap(family, snapshots=SNAPSHOTS, Type="lev")
@@ -194,6 +203,15 @@ def test_snapshots_of_an_ill_conditioned_matrix(bench, condition, scale):
     b = A @ rng.standard_normal(N) * (1 + 1j if IS_COMPLEX else 1) + 1e-6 * scale * rng.standard_normal(3 * N)
     family = Family([sp.csr_matrix(A)], lambda p: (p,), [b])
     assert error(family, 1.0, bench.solve(bench.snap(family, snapshots=[1.0]), 1.0, N)) < 1e-8
+
+
+def test_the_example_agrees_with_scipy(options, monkeypatch, request):
+    monkeypatch.syspath_prepend(request.config.rootpath / "examples")
+    from least_squares import main
+
+    options["n"], options["points"] = 12, 50
+    result = main()
+    assert result.converged and result.error < 1e-6 and result.excess < 1 + 1e-9
 
 
 def test_b_outside_the_range_gives_zero(bench):

@@ -113,6 +113,7 @@ def test_failures_say_why_and_a_snapshot_mends_one(bench):
     made.addSnapshot(2.0, bench.vec(newton(bratu, 2.0)))
     assert made.sweep([2.0]).reasons[0] > 0
     assert made.sweep([3.001], rtol=1e-3).checked[0]
+    assert made.sweep([3.6, 50.0], rtol=1e-3).reasons.max() < 0  # there is no minimum beyond p = 3.514
     assert made.sweep([]).coefficients.shape == (0, 3)
 
 

@@ -11,6 +11,8 @@ import scipy.linalg
 
 _MOST_BLOCKS = 32
 _ANALYTIC_NODES = 1 << 14
+# The nearly parallel vectors of a defective eigenvalue give their span to little more than half the digits.
+_SPAN_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ def unexplained(ellipse: Ellipse, poles: Poles, values: np.ndarray, vectors: np.
         )
         span = scipy.linalg.orth(stack, 1e-11)
         remainder = remainder - span @ (span.conj().T @ remainder)
-    return float(np.linalg.norm(remainder) / poles.noise)
+    floor = _SPAN_ERROR * float(np.linalg.norm(poles.column))
+    return float(np.linalg.norm(remainder)) / max(poles.noise, floor)
 
 
 def analytic_nodes(ellipse: Ellipse) -> np.ndarray:

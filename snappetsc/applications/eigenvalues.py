@@ -60,7 +60,7 @@ def find_eigenvalues(
     *,
     vscale: float = 1.0,
     tol: float = 1e-10,
-    probes: int = 8,
+    probes: int = 4,
     vectorized: bool = False,
     prefix: str | None = None,
 ) -> Eigenpairs:
@@ -211,7 +211,7 @@ class _Search:
         return np.array(np.hsplit(factor, len(self.mats)))
 
     def _true_residuals(self, values: np.ndarray, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Random signs on x show the size of each term with no norm of a matrix, which penalties would spoil."""
+        """Random signs on x give each term's size. A matrix norm would be that of any penalty row."""
         rows = np.arange(*self.mats[0].getOwnershipRange())
         shaken = vectors * np.sign(uniform(0, 0, rows) - 0.5)[:, np.newaxis]
         defects, sizes = np.zeros_like(vectors), np.zeros(len(values))

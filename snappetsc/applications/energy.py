@@ -82,7 +82,7 @@ class Energy:
             gradient = checked_rhs(result[1], len(rows), _NAME)
             if gradient.ndim != 1 or "c" in (hessian.dtype.kind, gradient.dtype.kind):
                 raise ValueError(f"{_NAME} must return real rows of H, and a real g of one dimension")
-        entries = hessian if sp.issparse(hessian) else sp.csr_matrix(hessian)
+        entries = sp.csr_matrix(hessian) if isinstance(hessian, np.ndarray) else hessian
         count = len(entries.indices)
         summing = sp.csr_matrix((entries.data, np.arange(count), entries.indptr), shape=(len(rows), count))
         return hessian, summing @ self.basis_at(entries.indices), gradient
@@ -105,7 +105,7 @@ class Energy:
         return float(norms[0] / (norms[1] or 1.0)), layout.comm.bcast(bool(saddle))
 
     def suspect(self, ps: np.ndarray, cs: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Where the sampled rows hint at a saddle: (S H Q)^+ S Q has about the eigenvalues of H^-1. Collective."""
+        """Where sampled rows hint at a saddle, by (S H Q)^+ S Q, which stands for H^-1. Collective."""
         comm, mine, size = self.layout.comm, owned_rows(self.layout, rows), cs.shape[1]
         local = np.empty((len(ps), len(mine), 2 * size))
         with together(comm):
@@ -113,6 +113,7 @@ class Energy:
             for k in range(len(ps) if len(mine) else 0):
                 local[k, :, :size] = self.evaluate(ps[k], cs[k], mine)[1]
         stack = gather_stack(comm, local) * weights[:, np.newaxis]
-        inverses = np.linalg.eigvals(np.nan_to_num(solve_stacked(*np.split(stack, 2, axis=2)).coefficients))
+        fit = solve_stacked(stack[:, :, :size], stack[:, :, size:])
+        inverses = np.linalg.eigvals(np.nan_to_num(fit.coefficients))
         least, largest = inverses.real.min(axis=1, initial=0.0), np.abs(inverses).max(axis=1, initial=0.0)
         return comm.bcast(least < -_SUSPECT * largest)

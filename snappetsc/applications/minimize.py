@@ -100,6 +100,7 @@ class Minimizer:
         try:
             self._snap.setOptionsPrefix(prefix)
             self._snap.setFromOptions()
+            self._snap.setFallback("none")  # the solution of one Newton equation is no minimiser
             self._snap.setRowFunction(self._newton_rows, (layout.local, layout.size))
         except BaseException:
             self._snap.destroy()
@@ -205,7 +206,7 @@ class Minimizer:
         self._snap.expand(c, x)
 
     def sweep(self, ps: Any, rtol: float = 1e-6, max_steps: int = 20) -> Minima:
-        """Minimise at each parameter, from the nearest snapshot, until the relative gradient meets ``rtol``."""
+        """Minimise at each parameter, from the nearest snapshot. ``rtol`` is for the relative gradient."""
         checked = self._real(lambda: as_parameters(ps, "ps", self._shape), "ps")
         rtol, max_steps = positive(rtol, "rtol"), whole(max_steps, "max_steps")
         energy = self._ready()

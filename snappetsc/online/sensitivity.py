@@ -142,7 +142,7 @@ def _differentiate(pencil: Pencil, theta: Jet, phi: Jet, c: np.ndarray, kernel: 
     turned = np.einsum("qrmb,mqd->mrbd", np.tensordot(pencil.terms.conj(), defect, (1, 1)), theta[1].conj())
     system = np.concatenate([matrix, (driven - moved).reshape(m, -1, count * axes)], axis=2)
     finite = np.isfinite(system).all(axis=(1, 2))
-    factor = np.linalg.qr(np.where(finite[:, np.newaxis, np.newaxis], system, 0), mode="r")
+    factor = np.asarray(np.linalg.qr(np.where(finite[:, np.newaxis, np.newaxis], system, 0), mode="r"))
     factor = np.pad(factor[:, :r], ((0, 0), (0, max(0, r - factor.shape[1])), (0, 0)))
     triangle = factor[:, :, :r]
     lower = solve_stacked(triangle.conj().swapaxes(1, 2), turned.reshape(m, r, -1), kernel)
