@@ -43,7 +43,7 @@ def diffusion(da: PETSc.DMDA, sigma: Callable[[np.ndarray, np.ndarray], np.ndarr
         values.append(-conductance)
         values[0] += conductance
 
-    A = da.createMatrix()
+    A = da.createMat()
     A.setValuesLocalRCV(
         centre[:, np.newaxis].astype(PETSc.IntType),
         np.column_stack(columns).astype(PETSc.IntType),
