@@ -6,9 +6,9 @@ T has ones beside its diagonal and in its two diagonal corners. b and c are rand
 
     mpiexec -n 2 python examples/delay.py -n 10000000
 
-Options: -n 100000 (unknowns), -r 20 (snapshots), -points 5000 (in the sweep), -checks 50 (points at which
-to compare with the exact H), -small 10000 (the size to compare the online cost with; 0 for none),
--plot FILE (a picture of H and its error).
+Options: -n 100000 (unknowns), -r 20 (snapshots; 14 on a real build), -points 5000 (in the sweep),
+-checks 50 (points at which to compare with the exact H), -small 10000 (the size to compare the online
+cost with; 0 for none), -plot FILE (a picture of H and its error).
 """
 
 import resource
@@ -25,6 +25,8 @@ from snappetsc.runtime import PETSc
 
 TAU, KAPPA = 0.1, 2.1
 LOW, HIGH = 0.1j, 1000j
+# On a real build a snapshot gives two basis vectors, its real and imaginary parts, so fewer do as well.
+SNAPSHOTS = 20 if np.dtype(PETSc.ScalarType).kind == "c" else 14
 
 
 @dataclass(frozen=True)
@@ -119,9 +121,9 @@ def plot(path: str, sweep: Sweep, checked: np.ndarray, errors: np.ndarray) -> No
 
 def main() -> Result:
     options = PETSc.Options()
-    n, r, small = options.getInt("n", 100_000), options.getInt("r", 20), options.getInt("small", 10_000)
+    n, r = options.getInt("n", 100_000), options.getInt("r", SNAPSHOTS)
     ps, checks = grids.log(LOW, HIGH, options.getInt("points", 5000)), options.getInt("checks", 50)
-    picture = options.getString("plot", "")
+    small, picture = options.getInt("small", 10_000), options.getString("plot", "")
 
     with build(n, r) as snap:
         start = time.perf_counter()

@@ -31,7 +31,7 @@ def run(module, options, **values):
 @pytest.mark.mpi
 def test_delay_equals_dense_solves_of_the_papers_system(options):
     n = 90
-    result = run(delay, options, n=n, r=16, points=41, checks=7, small=0)
+    result = run(delay, options, n=n, points=41, checks=7, small=0)
     T = np.eye(n, k=1) + np.eye(n, k=-1)
     T[0, 0] = T[-1, -1] = 1
     A1 = (T - 2.1 * np.eye(n)) / 0.1
