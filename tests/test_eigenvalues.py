@@ -36,7 +36,7 @@ def with_spectrum(values, n=40):
 @pytest.mark.mpi
 def test_a_delay_equation_with_vectors_and_residuals(bench):
     """N(z) = z + L + exp(-z) is singular where z + mu = W(-exp(mu)) for an eigenvalue mu of L."""
-    bench.empty_ranks = True
+    bench.empty_ranks = bench.mpi.size == 2  # three ranks share the rows
     n, centre, radius = 30, -0.5 + 1.5j, 0.7
     terms = [sp.eye(n), 30 * laplacian(n), sp.eye(n)]
     pairs = find(bench, terms, lambda z: (z, 1.0, np.exp(-z)), centre, radius, probes=4, vectorized=True)

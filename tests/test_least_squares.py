@@ -74,7 +74,7 @@ def test_every_form_by_default_and_with_all_rows(bench, form):
 @pytest.mark.mpi
 @pytest.mark.parametrize("form", ["split", "rows"])
 def test_ranks_without_rows(bench, form):
-    bench.empty_ranks = form == "split"
+    bench.empty_ranks = bench.mpi.size == 2  # three ranks share the rows
     family = tall()
     snap = bench.snap(family, form, SNAPSHOTS[::3], Tolerances=1e-2)
     x = bench.solve(snap, 0.47, N)

@@ -53,7 +53,6 @@ def example(monkeypatch, request):
     return bratu
 
 
-@pytest.mark.mpi
 def test_bratu_agrees_with_snes(example, options):
     options["sizes"], options["points"], options["checks"] = 24, 10, 2
     (result,) = example.main()
@@ -87,7 +86,7 @@ def test_a_step_reads_as_much_on_a_finer_grid(example, bench):
 
 @pytest.mark.mpi
 def test_vector_parameters_outputs_and_ranks_without_rows(bench):
-    bench.empty_ranks = True
+    bench.empty_ranks = bench.mpi.size == 2  # three ranks share the rows
     made, p = minimizer(bench, loaded, grids.chebyshev([0, 1], [2, 10], 3)), np.array([0.7, 8.0])
     made.setOutputs(bench.vec(np.ones(N)))
     minima, exact, x = made.sweep([p], rtol=1e-4), newton(loaded, p), bench.vec(np.zeros(N))

@@ -161,7 +161,6 @@ def test_a_singular_point_has_no_derivative(bench):
     assert found.sweep.reasons[0] < 0 < found.sweep.reasons[1]
 
 
-@pytest.mark.mpi
 def test_the_example_needs_a_fifth_of_the_full_solves(options, monkeypatch, request):
     monkeypatch.syspath_prepend(request.config.rootpath / "examples")
     from inverse import main
@@ -172,7 +171,9 @@ def test_the_example_needs_a_fifth_of_the_full_solves(options, monkeypatch, requ
     assert 5 * result.solves <= result.full_solves
 
 
-@pytest.mark.parametrize(("high", "snapshots"), [(2.0, None), (0.5, [[0.1, 0.1], [0.4, 0.2]])])
+@pytest.mark.parametrize(
+    ("high", "snapshots"), [pytest.param(2.0, None, marks=pytest.mark.mpi), (0.5, [[0.1, 0.1], [0.4, 0.2]])]
+)
 def test_a_fit_ends_at_the_full_optimum_also_on_a_bound(bench, high, snapshots):
     family = two_parameters()
     data = C @ family.solve([0.8, 0.3]) * (1 + 0.05 * np.random.default_rng(0).standard_normal(len(C)))
