@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _NEAR_ZERO = 1e-3
 _INEXACT = 1e-3
 # A Jacobian whose singular values spread further than this leaves p undetermined.
 _UNDETERMINED = 1e-9
+_FEW_EVALUATIONS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,10 @@ def fit_parameters(
         visited.append(p)
         if (size := _on_first_rank(snap, misfit.norm, p)) < least:
             best, least = p, size
-        descent = _on_first_rank(snap, misfit.descend, best)
+        # The optimum of a poor model is not worth many evaluations; only the last one has to be reached.
+        descent = _on_first_rank(snap, partial(misfit.descend, evaluations=_FEW_EVALUATIONS), best)
+        if not descent.stopped and min(misfit.distance(descent.parameter, at) for at in visited) <= rtol:
+            descent = _on_first_rank(snap, misfit.descend, descent.parameter)
         p = descent.parameter
         error = min(misfit.distance(p, point) for point in visited)
         if error <= rtol:
@@ -158,7 +163,7 @@ class _Misfit:
     def norm(self, model: ReducedModel, p: np.ndarray) -> float:
         return float(np.linalg.norm(self._defects(model, p)))
 
-    def descend(self, model: ReducedModel, start: np.ndarray) -> _Descent:
+    def descend(self, model: ReducedModel, start: np.ndarray, evaluations: int | None = None) -> _Descent:
         unit = float(np.linalg.norm(self.data)) or 1.0
         scales = np.where(self.initial == 0, 1.0, np.abs(self.initial)).reshape(-1)
 
@@ -178,6 +183,7 @@ class _Misfit:
             xtol=1e-12,
             ftol=None,
             gtol=1e-15,
+            max_nfev=evaluations,
         )
         p = np.clip(found.x * scales, *self.bounds).reshape(self.initial.shape)
         slopes = found.jac * np.maximum(np.abs(found.x), 1.0)
