@@ -87,7 +87,9 @@ class Workspace:
         problem = self.library.problem
         if settings.type_named or problem.rows.size == problem.columns.size:
             return settings
-        exact = settings.residual_type == "exact" or (fully_split(problem) and settings.residual_type == "auto")
+        exact = settings.residual_type == "exact" or (
+            fully_split(problem) and settings.residual_type == "auto"
+        )
         return replace(settings, type="apsnap") if exact or self._rtol(plan, settings) else settings
 
     def set_up(self, plan: Plan, settings: Settings, report: Report) -> bool:
@@ -134,7 +136,11 @@ class Workspace:
 
     def _take_snapshots(self, plan: Plan, report: Report) -> None:
         library = self.library
-        fixed = [] if plan.fixed is None else [p for p in distinct(plan.fixed) if parameter_key(p) not in self.solved]
+        fixed = (
+            []
+            if plan.fixed is None
+            else [p for p in distinct(plan.fixed) if parameter_key(p) not in self.solved]
+        )
         for snapshot in plan.given[self.added :]:
             library.problem.columns.require(
                 snapshot.layout, "a snapshot from addSnapshot", "the operator's rows"

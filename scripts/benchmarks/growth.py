@@ -1,7 +1,7 @@
-"""One solve beside the bare product X c, and how time and memory grow with n and the points: scripts/benchmark growth.
+"""One solve beside the bare product X c, and how time and memory grow: scripts/benchmark growth.
 
-The problem is the delay system's matrices with a real parameter, and a right-hand side that makes all 30
-snapshots count. Each size runs in a process of its own, whose memory is the rise of its peak resident size.
+The problem is the delay system's matrices with a real parameter and 30 snapshots.
+Each size runs in a process of its own, whose memory is the rise of its peak resident size.
 """
 
 import json
@@ -28,7 +28,7 @@ def peak() -> float:
 def build(n: int) -> tuple[SNAP, PETSc.Vec]:
     identity, A1, b, c = assemble(n)
     snap = SNAP().create()
-    # The eigenvalues of -A1 lie in [1, 41]. Starting just short of them gives slowly decaying singular values.
+    # The eigenvalues of -A1 lie in [1, 41]. A pole just short of p = 0 makes all snapshots count.
     snap.setSplitOperator([identity, A1], lambda p: (p - 1, -1.0), vectorized=True)
     snap.setRHS(b)
     snap.setOutputs(c)

@@ -32,7 +32,7 @@ def duration(seconds: float) -> str:
 def row(
     ours: tuple[str, float, float], peer: tuple[str, float, float], target: float, most: bool = False
 ) -> None:
-    """Each side is (name, seconds, error). The ratio is peer / ours; with ``most`` it is ours / peer, a limit."""
+    """Each side is (name, seconds, error). The ratio is peer / ours, or with ``most`` ours / peer."""
     ratio = ours[1] / peer[1] if most else peer[1] / ours[1]
     verdict = "met" if (ratio <= target if most else ratio >= target) else "MISSED"
     sides = [

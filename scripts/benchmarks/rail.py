@@ -1,4 +1,4 @@
-"""The first input of rail_79841 over i[1e-4, 1e2], beside LAPACK, direct solves and pyMOR: scripts/benchmark rail.
+"""rail_79841, first input, i[1e-4, 1e2], beside LAPACK, direct solves and pyMOR: scripts/benchmark rail.
 
 Accuracy is the worst relative residual. A direct solve is the median of the snapshot solves: a numerical
 factorisation and a solve, with the ordering reused.
