@@ -191,7 +191,6 @@ def test_what_x_holds_is_ignored_without_a_nonzero_guess(loops):
     assert not loop.ksp.getInitialGuessNonzero()
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("nonzero", [False, True])
 def test_a_zero_right_hand_side(loops, nonzero):
     loop = loops(f"{TRUE} -pc_type jacobi -ksp_initial_guess_nonzero {nonzero}")

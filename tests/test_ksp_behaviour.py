@@ -29,7 +29,6 @@ def counting(loops, arguments=""):
     return loop, counter
 
 
-@pytest.mark.mpi
 def test_the_first_solve_is_the_plain_one(loops):
     ours, plain = loops("-snap_ksp_type cg -pc_type sor"), loops("-ksp_type cg -pc_type sor", plain=True)
     for loop in (ours, plain):
@@ -192,7 +191,6 @@ def test_a_preconditioner_that_rewrites_the_system(loops):
         assert ours.solve(*heat(p)) == plain.solve(*heat(p)) < 1e-3
 
 
-@pytest.mark.mpi
 def test_a_separate_preconditioning_matrix(loops):
     loop, counter = counting(loops, "-ksp_norm_type unpreconditioned")
     loop.load(*heat(0))
@@ -349,7 +347,6 @@ def test_many_right_hand_sides_at_once(loops):
     assert loop.statistics.accepted >= 8
 
 
-@pytest.mark.mpi
 def test_the_basis_survives_set_from_options_and_reset(loops):
     loop = loops(TRUE)
     for p in np.linspace(0, 0.01, 10):

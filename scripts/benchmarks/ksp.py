@@ -6,7 +6,10 @@ Heat conduction on an n × n grid, with conductivity 1 + p in the unit disk; CG 
 true relative residual of 1e-8. The time is that of KSPSetFromOptions, KSPSetOperators and KSPSolve, so it
 includes the preconditioner and all learning. Every answer is checked. The solvers take turns, ten systems at
 a time, so that a machine whose speed drifts treats them alike. -cpu_time measures processor time instead.
--all also runs PETSc's guesses in shuffled order, which takes twice as long.
+
+Unless the PC is reused, PETSc empties its guesses at each new matrix. To save time those two solvers take
+only every fifth turn, and their figures are scaled up. -all gives them every turn, and also runs all of
+PETSc's guesses in shuffled order.
 """
 
 import sys
@@ -39,6 +42,8 @@ SOLVERS = {
     "fischer, reused PC": "-ksp_type cg -ksp_guess_type fischer -ksp_reuse_preconditioner",
     OURS: "-ksp_type python -ksp_python_type snappetsc.KSP -snap_ksp_type cg",
 }
+
+SAMPLED = () if OPTIONS.hasName("all") else ("pod", "fischer")
 
 Fill = Callable[[int, PETSc.Mat, PETSc.Vec], None]
 
@@ -99,7 +104,7 @@ class Contestant:
     """One solver, with a matrix and vectors of its own."""
 
     def __init__(self, grid: Grid, name: str) -> None:
-        self.name, self.iterations, self.full, self.worst = name, 0, 0, 0.0
+        self.name, self.solves, self.iterations, self.full, self.worst = name, 0, 0, 0, 0.0
         self.matrix = grid.matrix()
         self.x, self.b, self.residual = (grid.template.duplicate() for _ in range(3))
         prefix = f"solver{list(SOLVERS).index(name)}_"
@@ -121,6 +126,7 @@ class Contestant:
         self.ksp.setOperators(self.matrix)
         self.ksp.solve(self.b, self.x)
         self.seconds += CLOCK() - began
+        self.solves += 1
         self.iterations += self.ksp.getIterationNumber()
         self.full += self.ksp.getIterationNumber() > 0
         self.matrix.mult(self.x, self.residual)
@@ -129,8 +135,12 @@ class Contestant:
         if self.ksp.getConvergedReason() <= 0 or not self.worst <= 1.01 * RTOL:
             sys.exit(f"{self.name} missed the tolerance on system {k}: the residual is {self.worst:.2e}")
 
-    def finish(self) -> None:
-        self.seconds = MPI.COMM_WORLD.allreduce(self.seconds, MPI.MAX)
+    def finish(self, count: int) -> None:
+        scale = count / self.solves
+        if scale != 1:
+            self.name += f" ({self.solves} solves, scaled)"
+        self.seconds = scale * MPI.COMM_WORLD.allreduce(self.seconds, MPI.MAX)
+        self.full, self.iterations = round(scale * self.full), round(scale * self.iterations)
         for item in (self.ksp, self.matrix, self.x, self.b, self.residual):
             item.destroy()
 
@@ -138,11 +148,12 @@ class Contestant:
 def race(grid: Grid, fill: Fill, count: int, names: Sequence[str]) -> dict[str, Contestant]:
     contestants = {name: Contestant(grid, name) for name in names}
     for first in range(0, count, TURN):
-        for contestant in contestants.values():
-            for k in range(first, min(first + TURN, count)):
-                contestant.solve(fill, k)
+        for name, contestant in contestants.items():
+            if name not in SAMPLED or first // TURN % 5 == min(2, (count - 1) // TURN):
+                for k in range(first, min(first + TURN, count)):
+                    contestant.solve(fill, k)
     for contestant in contestants.values():
-        contestant.finish()
+        contestant.finish(count)
     return contestants
 
 
@@ -151,7 +162,7 @@ def tabulate(title: str, contestants: dict[str, Contestant]) -> dict[str, float]
     ratios = {name: item.seconds / contestants[OURS].seconds for name, item in contestants.items()}
     for name, item in contestants.items():
         PETSc.Sys.Print(
-            f"| {title} | {name} | {item.seconds:.2f} | {ratios[name]:.2f} | {item.full}"
+            f"| {title} | {item.name} | {item.seconds:.2f} | {ratios[name]:.2f} | {item.full}"
             f" | {item.iterations} | {item.worst:.1e} |"
         )
     return ratios

@@ -17,6 +17,13 @@ def _squares(vectors: np.ndarray) -> np.ndarray:
     return np.sum([np.einsum("ij,ij->j", part, part) for part in parts], axis=0)
 
 
+def shares(comm: Comm, vector: np.ndarray) -> tuple[np.ndarray, float]:
+    """The leverage scores of one vector, and its norm. Collective."""
+    squares = _squares(vector[None, :])
+    whole = total(comm, squares.sum())
+    return squares / (whole or 1.0), float(np.sqrt(whole))
+
+
 class Image:
     """A nearly orthonormal basis Q = W A X T of the image of X under A, with row weights W. Collective.
 
@@ -54,8 +61,7 @@ class Image:
         The residual is the image of the direction that the basis lacks. So rows chosen by these scores also
         suit the basis after the next solution has joined it.
         """
-        extra = _squares(self._weigh(residual)[None, :])
-        return _squares(self._vectors) + extra / (total(self._comm, extra.sum()) or 1.0)
+        return _squares(self._vectors) + shares(self._comm, self._weigh(residual))[0]
 
     def _weigh(self, vector: np.ndarray) -> np.ndarray:
         return vector if self._weights is None else vector * self._weights

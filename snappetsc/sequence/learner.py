@@ -9,11 +9,13 @@ from ..sampling.priority import priority_sample
 from .backoff import BackOff
 from .basis import Basis
 from .capi import PETSc
-from .image import Image
+from .image import Image, shares
 from .options import Settings
 from .sample import Sample
 from .system import System
 
+_AGREEMENT = 1.5  # rows are trusted if the true residual is at most this many times theirs
+_STALEST = 5  # misses after which the scores are computed anew all the same
 _SPARE_ROWS = 24  # a small basis needs more than its share
 
 
@@ -28,6 +30,7 @@ class Learner:
         self.sampled_rows = 0  # in the last sample
         self._scores: np.ndarray | None = None
         self._sample: Sample | None = None
+        self._stale = 0  # updates of the scores since they were computed
         self._draws = 0
         self._coordinates = np.empty(0)
 
@@ -36,8 +39,8 @@ class Learner:
     ) -> Iterator[float]:
         """Put ever better guesses into ``work.guess`` and ``work.residual``, and yield each residual norm.
 
-        The first reads only the sampled rows. If the caller comes back, the second uses all rows, which also
-        gives the scores by which rows are sampled from then on. ``null_part`` is added to each.
+        The first reads only the sampled rows. If the caller comes back and the rows may be to blame, a
+        second uses all rows, which also gives new scores to sample by. ``null_part`` is added to each.
         """
         work = system.work
 
@@ -54,8 +57,14 @@ class Learner:
             coordinates = self._sample.fit(system, weights)
             if coordinates is not None:
                 yield expand(coordinates)
+                residual = work.residual.array_r
+                extra, norm = shares(self.basis.comm, residual if weights is None else weights * residual)
+                if norm <= _AGREEMENT * self._sample.estimate and self._stale < _STALEST:
+                    # The rows saw the residual as it is, so the basis is at fault, and not they.
+                    self._scores, self._stale = self._scores + extra, self._stale + 1
+                    return
 
-        self._scores = self._sample = None
+        self._scores, self._sample, self._stale = None, None, 0
         image = Image(system, self.basis, weights)
         if image.usable:
             norm = expand(image.fit(system.b.array_r))

@@ -29,6 +29,7 @@ class Sample:
     def __init__(self, system: System, basis: Basis, rows: np.ndarray, weights: np.ndarray) -> None:
         first, last = system.matrix.getOwnershipRange()
         self._size = len(rows)
+        self.estimate = 0.0  # of the residual norm of the last fit, from these rows; 0 if there is none
         self._comm = basis.comm
         self._mine = slice(*np.searchsorted(rows, [first, last]))
         self._rows, self._local_rows = rows[self._mine].tolist(), rows[self._mine] - first
@@ -80,4 +81,6 @@ class Sample:
         if not (np.isfinite(scales).all() and scales.all()):
             return None
         problem /= scales
-        return np.linalg.lstsq(problem[:, :-1], problem[:, -1], rcond=1e-14)[0] * (scales[-1] / scales[:-1])
+        coordinates, squares, *_ = np.linalg.lstsq(problem[:, :-1], problem[:, -1], rcond=1e-14)
+        self.estimate = float(np.sqrt(squares.sum()) * scales[-1])
+        return coordinates * (scales[-1] / scales[:-1])
