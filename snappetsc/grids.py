@@ -49,7 +49,7 @@ def _corners(low: Any, high: Any, logarithmic: bool) -> tuple[np.ndarray, np.nda
     if first.size == 0 or not (np.isfinite(first).all() and np.isfinite(last).all()):
         raise ValueError(f"low and high must be finite, not {low!r} and {high!r}")
     if logarithmic and not (first.all() and last.all() and (np.abs(np.angle(last / first)) < 1e-12).all()):
-        raise ValueError(f"log spacing needs nonzero low and high of one sign, not {low!r} and {high!r}")
+        raise ValueError(f"log spacing needs nonzero ends of one sign, not {low!r} and {high!r}")
     return first, last
 
 

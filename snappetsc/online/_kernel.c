@@ -1,4 +1,4 @@
-/* snappetsc.online._kernel: batched Householder least squares, and the block update of TSQR.
+/* snappetsc.online._kernel: batched Householder least squares, the block update of TSQR, and sparse products.
  *
  * This file checks arguments and picks a variant for the CPU. The arithmetic starts in _kernel_variant.h,
  * and _kernel.pyi describes the functions.
@@ -8,6 +8,7 @@
 #include <Python.h>
 
 #include "_kernel_jobs.h"
+#include "_kernel_sparse.h"
 
 #define VARIANT baseline
 #define W 2
@@ -74,7 +75,7 @@ static const Variant *take_variant(Call *call, const char *name) {
   return &variant_baseline;
 }
 
-enum { REAL = 1, COMPLEX = 2, INTEGER = 4, FLAG = 8, PACKED = 16, OUTPUT = 32 };
+enum { REAL = 1, COMPLEX = 2, INTEGER = 4, FLAG = 8, PACKED = 16, OUTPUT = 32, INDEX = 64, WRITABLE = 128 };
 
 static int kind_of(const Py_buffer *view) {
   const char *format = view->format ? view->format : "B";
@@ -82,6 +83,7 @@ static int kind_of(const Py_buffer *view) {
   if (!strcmp(format, "d")) return REAL;
   if (!strcmp(format, "Zd")) return COMPLEX;
   if (!strcmp(format, "?")) return FLAG;
+  if (!strcmp(format, "i") && view->itemsize == 4) return INDEX;
   return view->itemsize == 8 && (!strcmp(format, "l") || !strcmp(format, "q")) ? INTEGER : 0;
 }
 
@@ -89,16 +91,17 @@ static int kind_of(const Py_buffer *view) {
 static Array take(Call *call, PyObject *object, const char *name, int flags, int axes, const idx *shape) {
   Array array = {0};
   Py_buffer *view = call->views + call->count;
-  if (call->failed || PyObject_GetBuffer(object, view, flags & OUTPUT ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) {
+  const int access = flags & (OUTPUT | WRITABLE) ? PyBUF_RECORDS : PyBUF_RECORDS_RO;
+  if (call->failed || PyObject_GetBuffer(object, view, access)) {
     call->failed = 1;
     return array;
   }
   call->count++;
-  int kind = kind_of(view);
+  const int kind = kind_of(view), alignment = kind == FLAG ? 1 : kind == INDEX ? 4 : 8;
   require(call, kind & flags, name, "have the dtype that _kernel.pyi gives");
   require(call, view->ndim == axes, name, "have the number of axes that _kernel.pyi gives");
   if (flags & (PACKED | OUTPUT))
-    require(call, PyBuffer_IsContiguous(view, 'C') && (kind == FLAG || (uintptr_t)view->buf % 8 == 0), name,
+    require(call, PyBuffer_IsContiguous(view, 'C') && (uintptr_t)view->buf % alignment == 0, name,
             "be C-contiguous and aligned");
   for (int i = 0; i < axes && !call->failed; i++) {
     require(call, shape[i] < 0 || shape[i] == view->shape[i], name,
@@ -249,6 +252,27 @@ static PyObject *py_fold(PyObject *module, PyObject *args) {
   return conclude(&call, status, 0);
 }
 
+static PyObject *py_sparse_times(PyObject *module, PyObject *args) {
+  PyObject *pointers, *indices, *data, *columns, *result;
+  Call call = {0};
+  int valid = 0;
+  if (!PyArg_ParseTuple(args, "OOOOO", &pointers, &indices, &data, &columns, &result)) return NULL;
+  const Array values = TAKE(&call, data, "values", REAL | COMPLEX | PACKED, -1);
+  SparseProduct job = {.values = (const double *)values.data, .cplx = values.cplx};
+  job.columns = TAKE(&call, columns, "columns", REAL | COMPLEX, -1, -1);
+  job.result = TAKE(&call, result, "result", REAL | COMPLEX | WRITABLE, -1, job.columns.shape[1]);
+  job.pointers = (const int32_t *)TAKE(&call, pointers, "pointers", INDEX | PACKED, job.result.shape[0] + 1).data;
+  job.indices = (const int32_t *)TAKE(&call, indices, "indices", INDEX | PACKED, values.shape[0]).data;
+  require(&call, job.result.cplx >= (job.cplx | job.columns.cplx), "result", "be complex if some input is");
+  if (!call.failed) {
+    Py_BEGIN_ALLOW_THREADS
+    valid = sparse_times(&job, values.shape[0]);
+    Py_END_ALLOW_THREADS
+  }
+  require(&call, valid, "pointers and indices", "be in range");
+  return conclude(&call, 0, 0);
+}
+
 static PyObject *py_spin(PyObject *module, PyObject *args) {
   const char *name;
   Py_ssize_t turns;
@@ -279,6 +303,7 @@ static PyMethodDef methods[] = {
     {"norms", py_norms, METH_VARARGS, "Residual and right-hand-side norms of a packed pencil."},
     {"solve_stacked", py_solve_stacked, METH_VARARGS, "Solve a stack of least-squares problems."},
     {"fold", py_fold, METH_VARARGS, "Fold a block of rows into a triangular factor."},
+    {"sparse_times", py_sparse_times, METH_VARARGS, "Multiply a CSR matrix by some columns."},
     {"spin", py_spin, METH_VARARGS, "Run multiply-adds at the peak rate, and return the flops done."},
     {NULL, NULL, 0, NULL},
 };

@@ -52,5 +52,15 @@ def solve_stacked(
 def fold(variant: str, triangle: np.ndarray, block: np.ndarray, /) -> int:
     """Replace the triangle (k, k) by an R factor of itself on top of the block (rows, k). Returns 0."""
 
+def sparse_times(
+    pointers: np.ndarray,  # int32, as are the indices
+    indices: np.ndarray,
+    values: np.ndarray,
+    columns: np.ndarray,
+    result: np.ndarray,  # output, with any strides
+    /,
+) -> int:
+    """Set the result to a CSR matrix times the columns. Returns 0."""
+
 def spin(variant: str, turns: int, /) -> float:
     """Run multiply-adds at the peak rate, and return the flops done."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from ..online import lstsq
 from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
 from .tall import product, row_blocks
@@ -142,12 +143,15 @@ class SparseImage:
         (theta,) = self.mixing
         head, tail = vector[: self._split], vector[self._split :]
         result = np.zeros(self.shape[0], np.result_type(self.dtype, vector))
+        image = np.empty((len(result), 1), result.dtype)
         if len(tail):
             result += self.rhs[:, : len(tail)] @ tail
         for terms, basis in ((self.terms.own, self.basis), (self.terms.ghost, self.ghosts)):
             x = product(basis[:, : len(head)], head)
             for factor, term in zip(theta, terms):
-                result += factor * (term @ x)
+                _multiply(term, x[:, np.newaxis], image)
+                image *= factor
+                result += image[:, 0]
         return result
 
     def _values(self, own: list[sp.csr_matrix], ghost: list[sp.csr_matrix], rhs: np.ndarray) -> np.ndarray:
@@ -164,6 +168,15 @@ class SparseImage:
 
 
 def _multiply(matrix: sp.csr_matrix, basis: np.ndarray, result: np.ndarray) -> None:
+    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    doubles = all(array.dtype.char in "dD" for array in (matrix.data, basis, result))
+    narrow = matrix.indptr.dtype == matrix.indices.dtype == np.int32
+    if lstsq.VARIANTS and doubles and narrow and matrix.nnz and result.size:
+        from ..online import _kernel
+
+        pointers, indices, values = map(np.ascontiguousarray, arrays)
+        _kernel.sparse_times(pointers, indices, values, basis, result)
+        return
     # A column at a time and in the basis's own type: otherwise SciPy copies the whole basis for each block.
     if np.iscomplexobj(matrix.data) and not np.iscomplexobj(basis):
         for values, part in ((matrix.data.real, result.real), (matrix.data.imag, result.imag)):

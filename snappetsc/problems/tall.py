@@ -19,7 +19,7 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
 def product(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """``matrix @ factor``, without the complex copy of a real matrix that NumPy would make."""
     if np.iscomplexobj(matrix) or not np.iscomplexobj(factor):
-        return matrix @ factor
+        return (factor.T @ matrix.T).T  # in Fortran order, as a basis is
     result = np.empty((len(matrix), *factor.shape[1:]), np.complex128, order="F")
     result.real, result.imag = matrix @ factor.real.copy(), matrix @ factor.imag.copy()
     return result

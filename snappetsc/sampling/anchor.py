@@ -12,15 +12,20 @@ from ..problems.tall import Tall
 RANGE_TOLERANCE = 1e-13
 
 
-def whitening(factor: np.ndarray) -> np.ndarray:
-    """T such that M T is an orthonormal basis of the numerical range of M, given M's R factor."""
+def whitening(factor: np.ndarray, sketch: np.ndarray | None = None) -> np.ndarray:
+    """T such that M T is an orthonormal basis of the numerical range of M, given M's R factor.
+
+    With a Gaussian ``sketch``, as many random combinations of that basis as the sketch has columns.
+    """
     peaks = np.abs(factor).max(axis=0, initial=0.0)
     if not peaks.any():
         return np.zeros((factor.shape[1], 0), factor.dtype)
     scales = 1 / np.where(peaks > 0, peaks, np.inf)
     _, values, right = np.linalg.svd(factor * scales, full_matrices=False)
     rank = np.count_nonzero(values > RANGE_TOLERANCE * values[0])
-    return scales[:, np.newaxis] * right[:rank].conj().T / values[:rank]
+    result = scales[:, np.newaxis] * right[:rank].conj().T / values[:rank]
+    # Through the singular vectors again, so that their signs, which rounding decides, cancel.
+    return result if sketch is None else result @ (right[:rank] @ sketch)
 
 
 @dataclass(frozen=True, eq=False)

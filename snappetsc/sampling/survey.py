@@ -12,12 +12,14 @@ from ..online.sampled import stacked_residuals
 from ..parallel.collectives import concatenate
 from ..parallel.tsqr import tsqr
 from ..problems.protocol import Problem, Restriction
-from ..problems.tall import scaled
+from ..problems.tall import product, scaled
 from .anchor import Anchor, whitening
 
 # Residuals below this many units of rounding say nothing about a choice of rows.
 _ROUNDING = 200 * float(np.finfo(np.float64).eps)
 _STACK_ENTRIES = 1 << 22
+# From this many rows, scores are estimated from this many real draws each, which is good to about 40%.
+_SKETCH_ROWS, _SKETCH_DRAWS = 20_000, 12
 
 
 def _key(p: Any) -> bytes:
@@ -86,22 +88,34 @@ class Survey:
             rounding += relative(rounding_level(self._noise(ps), best), rhs_norms)
         return best, stacked_residuals(factors, best, ones)[0], rounding
 
+    def _sketch(self, is_complex: bool) -> np.ndarray | None:
+        """Random directions in which to estimate the scores, where that saves most products with A(p)."""
+        if not self.cheap or self.problem.rows.size < _SKETCH_ROWS or self.size < 2 * _SKETCH_DRAWS:
+            return None
+        draws = np.random.default_rng(0).standard_normal((self.size, _SKETCH_DRAWS))
+        return draws.view(np.complex128) if is_complex else draws
+
     def scores(self, p: Any, with_residual: bool) -> np.ndarray:
         """For each local row, its share of the range of A(p) X plus its share of the best residual."""
         factor = self.factor(p)
         result = np.zeros(self.problem.rows.local)
         if not np.isfinite(factor).all():
             return result
-        directions = whitening(factor[:, : self.size])
-        directions = (
-            np.pad(directions, ((0, len(factor) - self.size), (0, 0))) / max(1, directions.shape[1]) ** 0.5
-        )
+        sketch = self._sketch(np.iscomplexobj(factor))
+        directions = np.pad(whitening(factor[:, : self.size], sketch), ((0, len(factor) - self.size), (0, 0)))
+        directions /= np.linalg.norm(factor @ directions) or 1.0
         best, residual, rounding = self._best(np.array([p]), factor[np.newaxis])
         if with_residual and residual[0] > rounding[0]:
             misfit = np.vstack([best[0], -np.eye(best.shape[2])])
             misfit = misfit / np.abs(factor[:, self.size :]).max(axis=0).clip(1e-300)
             directions = np.hstack([directions, misfit / np.linalg.norm(factor @ misfit)])
-        for rows, block in self.anchor(p).matrix.blocks():
+        if sketch is None:
+            matrix = self.anchor(p).matrix
+        else:
+            combined = np.asfortranarray(product(self.basis, directions[: self.size]))
+            matrix = scaled(self.problem.image(p, combined), self.scale)
+            directions = np.vstack([np.eye(directions.shape[1]), directions[self.size :]])
+        for rows, block in matrix.blocks():
             parts = np.ascontiguousarray(block @ directions).view(np.float64)
             result[rows] = np.einsum("ij,ij->i", parts, parts)
         return result
