@@ -27,8 +27,10 @@ class Plan:
 
     def shape(self) -> tuple[int, ...] | None:
         """That of one parameter, if any is named."""
-        sets = [ps for ps in (self.fixed, self.training) if ps is not None]
-        return sets[0].shape[1:] if sets else np.shape(self.given[0].parameter) if self.given else None
+        for ps in (self.fixed, self.training):
+            if ps is not None:
+                return ps.shape[1:]
+        return np.shape(self.given[0].parameter) if self.given else None
 
     def parameters(self) -> np.ndarray:
         """All that are named."""

@@ -4,6 +4,7 @@ import weakref
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -335,9 +336,7 @@ class SNAP(Configuration):
 
     def _finish(self, what: str, result: Sweep) -> None:
         # Not the coefficients, which may be large: the getters need only residuals and reasons.
-        self._last = Sweep(
-            result.parameters[:0], None, None, result.residuals, result.residual_type, result.reasons
-        )
+        self._last = result if len(result.reasons) == 1 else replace(result, coefficients=None, outputs=None)
         if self._settings.converged_reason or self._settings.error_if_not_converged:
             failed = np.flatnonzero(result.reasons < 0)
             where = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Sweeper:
     #: Whether the user asked for true residuals, whatever they cost.
     exact: bool
 
-    @property
+    @cached_property
     def _rectangular(self) -> bool:
         return self.library.problem.rows.size > self.library.problem.columns.size
 

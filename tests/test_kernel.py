@@ -416,7 +416,7 @@ def test_wrong_shapes_are_named():
     ],
 )
 def test_the_extension_checks_its_arguments(message, change):
-    packed = Pencil(np.ones((2, 5, 3)), np.ones((1, 5, 1)))._packed(0)
+    packed = Pencil(np.ones((2, 5, 3)), np.ones((1, 5, 1))).packed(0)
     arguments = {
         "variant": "baseline",
         "wide": False,

@@ -218,3 +218,21 @@ def test_symbolic_factorisation_is_reused(bench):
     snap.setUp()
     assert len(seen) == 4 and len(set(seen)) == 1
     assert symbolic.getPerfInfo()["count"] - before <= 1
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_one_point_gets_the_answer_and_reason_that_it_has_in_a_sweep(bench, vectorized):
+    family = smooth()
+    snap = bench.snap(family, snapshots=SNAPSHOTS, Outputs=bench.vec(np.ones(family.n)))
+    snap.setSplitOperator([bench.mat(A) for A in family.terms], family.theta, vectorized)
+    ps = [0.0, 0.5, 0.5 + 0.1j, 3.0]
+    X = bench.basis(snap)
+    true = np.array([family.residual(p, X @ c) for p, c in zip(ps, snap.sweep(ps).coefficients)])
+    for rtol in (None, 1.001 * true[1], 0.999 * true[1]):
+        reasons = [4] * 4 if rtol is None else np.where(true <= rtol, 2, -2).tolist()
+        snap.setTolerances(rtol)
+        many, ones = snap.sweep(ps), [snap.sweep([p]) for p in ps]
+        assert many.reasons.tolist() == [one.reasons[0] for one in ones] == reasons
+        for name in ("coefficients", "outputs", "residuals"):
+            joined = np.concatenate([getattr(one, name) for one in ones])
+            np.testing.assert_allclose(joined, getattr(many, name), atol=1e-12)

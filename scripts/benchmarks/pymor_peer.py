@@ -35,15 +35,8 @@ def reduced(kind: str, count: int) -> tuple[LTIModel, np.ndarray]:
     fom = LTIModel.from_matrices(A.tocsc(), B, C, E=E.tocsc())
     shifts = np.logspace(-4, 2, count)
     shifts = np.concatenate([1j * shifts, -1j * shifts]) if kind == "imaginary" else shifts
-    # On this symmetric pattern, this ordering is SuperLU's fastest.
-    basis = rational_arnoldi(
-        fom.A,
-        fom.E,
-        fom.B,
-        shifts,
-        False,
-        ScipySpSolveSolver(permc_spec=sys.argv[4] if sys.argv[4:] else "COLAMD"),
-    )
+    solver = ScipySpSolveSolver(permc_spec="MMD_ATA")  # on this model faster than the default ordering
+    basis = rational_arnoldi(fom.A, fom.E, fom.B, shifts, False, solver)
     return LTIPGReductor(fom, basis, basis).reduce(), basis.to_numpy()
 
 
@@ -62,8 +55,9 @@ def online() -> dict[str, float]:
     rom, basis = reduced("imaginary", 15)
     factors = [ExpressionParameterFunctional("1j * w[0]", {"w": 1}), -1.0]
     stationary = StationaryModel(LincombOperator([rom.E, rom.A], factors), rom.B)
-    (sweep,) = medians(5, lambda: rom.transfer_function.freq_resp(OMEGA[::10]))
-    mus = iter([stationary.parameters.parse(w) for w in OMEGA])
+    parts = (OMEGA[k::10] for k in range(5))  # new points each time, since pyMOR caches its results
+    (sweep,) = medians(5, lambda: rom.transfer_function.freq_resp(next(parts)))
+    mus = iter(OMEGA.tolist())
     (solve,) = medians(1000, lambda: stationary.solve(next(mus)))
     return {"point": sweep / len(OMEGA[::10]), "solve": solve, "residual": worst_residual(basis)}
 

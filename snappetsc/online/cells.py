@@ -61,6 +61,11 @@ def normal_factors(theta: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return products.reshape(len(theta), theta.shape[1] * factors.shape[1])
 
 
+def rounding_allowance(size: int) -> float:
+    """In units of `rounding_level`. Each entry of X c is rounded r times, and the errors add at random."""
+    return 1 + 0.4 * size**0.5
+
+
 def rounding_level(noise: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """(m, nb): the residual that rounding the entries of X c causes, given each column's share (m, r)."""
     return _EPS * (noise[:, np.newaxis] @ np.abs(coefficients))[:, 0]
@@ -106,9 +111,8 @@ class SplitCell:
             worst = relative(norms, rhs_norms)
             residuals.append(worst)
             if strict:
-                # X c is a sum of r terms, so each entry is rounded r times, and the errors add at random.
                 level = rounding_level(np.abs(theta) @ gauge.noise, fit.coefficients)
-                allowance = (1 + 0.4 * gauge.noise.shape[1] ** 0.5) * relative(level, rhs_norms)
+                allowance = rounding_allowance(gauge.noise.shape[1]) * relative(level, rhs_norms)
                 worst = worst + allowance
                 rounding = allowance if rounding is None else np.maximum(rounding, allowance)
             quality = worst if quality is None else np.maximum(quality, worst)

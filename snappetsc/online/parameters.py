@@ -1,10 +1,14 @@
 """Checks on the parameters that users give, and on the coefficients that their functions return."""
 
-from collections.abc import Callable
+import cmath
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+_ONE = np.ones((1, 1))
+_ONE.flags.writeable = False
 
 
 def as_numbers(values: Any, name: str) -> np.ndarray:
@@ -33,7 +37,7 @@ def as_parameters(ps: Any, name: str, shape: tuple[int, ...] | None = None) -> n
         raise ValueError(
             f"a parameter in {name} must be {_kind(shape)} like the snapshots', not {_kind(array.shape[1:])}"
         )
-    if not np.isfinite(array).all():
+    if not (cmath.isfinite(array.item()) if array.size == 1 else np.isfinite(array).all()):
         bad = _first_bad(array)
         raise ValueError(
             f"parameter {bad} in {name} is {describe(array[bad])}: NaN and infinity are not allowed"
@@ -80,10 +84,16 @@ class Coefficients:
     def __call__(self, ps: np.ndarray) -> np.ndarray:
         """The values at each parameter: shape (m, count)."""
         if self.function is None or len(ps) == 0:
-            return np.ones((len(ps), self.count))
-        ps = ps.view()
-        ps.flags.writeable = False
-        values = self._at_once(self.function, ps) if self.vectorized else self._in_turn(self.function, ps)
+            return _ONE if len(ps) == self.count == 1 else np.ones((len(ps), self.count))
+        ps = ps.copy()  # a function may change its argument
+        if len(ps) > 1:
+            result = self.function(ps) if self.vectorized else map(self.function, ps)
+        else:
+            result = self.function(ps if self.vectorized else ps[0])
+            if (row := self._plain_row(result)) is not None:
+                return row
+            result = result if self.vectorized else [result]
+        values = self._at_once(result, len(ps)) if self.vectorized else self._in_turn(result)
         if self.finite and not np.isfinite(values).all():
             bad = _first_bad(values)
             raise NotFinite(
@@ -92,11 +102,20 @@ class Coefficients:
             )
         return values
 
-    def _in_turn(self, function: Callable[..., Any], ps: np.ndarray) -> np.ndarray:
+    def _plain_row(self, result: Any) -> np.ndarray | None:
+        """A quick way for one parameter, if the result is a tuple of finite floats as it nearly always is."""
+        if type(result) is not tuple or len(result) != self.count:
+            return None
+        row = [x[0] if self.vectorized and type(x) is np.ndarray and x.shape == (1,) else x for x in result]
+        for x in row:
+            if not (isinstance(x, (float, complex)) and cmath.isfinite(x)):
+                return None
+        return np.array([row])
+
+    def _in_turn(self, results: Iterable[Any]) -> np.ndarray:
         # tuple() copies, since a function may fill and return the same array each time.
         rows = [
-            tuple(row) if isinstance(row, (np.ndarray, list)) and np.ndim(row) else row
-            for row in map(function, ps)
+            tuple(row) if isinstance(row, (np.ndarray, list)) and np.ndim(row) else row for row in results
         ]
         values = as_numbers(rows, f"the result of {self.name}")
         if values.ndim == 1:
@@ -108,18 +127,17 @@ class Coefficients:
             )
         return values
 
-    def _at_once(self, function: Callable[..., Any], ps: np.ndarray) -> np.ndarray:
-        result = function(ps)
+    def _at_once(self, result: Any, points: int) -> np.ndarray:
         if np.isscalar(result) or (self.count == 1 and isinstance(result, np.ndarray) and result.ndim < 2):
             result = (result,)
         terms = [as_numbers(term, f"the result of {self.name}") for term in result]
-        if len(terms) != self.count or any(term.shape not in ((), (len(ps),)) for term in terms):
+        if len(terms) != self.count or any(term.shape not in ((), (points,)) for term in terms):
             raise ValueError(
                 f"a vectorized {self.name} must return {self.count} coefficients, "
-                f"each a scalar or an array of length {len(ps)}, but returned {len(terms)}, "
+                f"each a scalar or an array of length {points}, but returned {len(terms)}, "
                 f"with shapes {[term.shape for term in terms[:8]]}"
             )
-        values = np.empty((len(ps), self.count), np.result_type(*terms))
+        values = np.empty((points, self.count), np.result_type(*terms))
         for k, term in enumerate(terms):
             values[:, k] = term
         return values

@@ -112,7 +112,7 @@ class Pencil:
             raise ValueError(f"coefficients must have shape {(m, r, nb)}, not {coefficients.shape}")
         residuals, sizes = np.empty((m, nb)), np.empty((m, nb))
         if variant and m and self.terms.size and self.rhs.size:
-            _kernel.norms(variant, self._packed(0), theta, phi, coefficients, residuals, sizes)
+            _kernel.norms(variant, self.packed(0), theta, phi, coefficients, residuals, sizes)
             return residuals, sizes
         for lanes in chunks(m, (k + Q * r) * nb):
             residuals[lanes], sizes[lanes] = self._norms_numpy(theta[lanes], phi[lanes], coefficients[lanes])
@@ -143,7 +143,8 @@ class Pencil:
     def _deflation(self) -> Deflation | None:
         return deflate(*self._units)
 
-    def _packed(self, width: int, thin: Deflation | None = None) -> Packed:
+    def packed(self, width: int, thin: Deflation | None = None) -> Packed:
+        """The kernel's layout: in strips of ``width`` columns or, if that is 0, for lanes."""
         key = width, thin is not None
         if key not in self._layouts:
             terms, rhs = (thin.terms, thin.rhs) if thin else self._units
@@ -161,7 +162,7 @@ class Pencil:
         # Half of the slack is for |E c| and half for eta, with a margin for estimates that are too low.
         checks = (thin.probe, slack / 8, slack**0.5 / 100) if thin else ()
         wide = _prefers_wide(m, int(thin.ends[-1]) if thin else k, r, width, is_complex)
-        packed, tolerance = self._packed(width if wide else 0, thin), suspect_tolerance(r)
+        packed, tolerance = self.packed(width if wide else 0, thin), suspect_tolerance(r)
         failures = _kernel.solve(variant, wide, packed, theta, phi, tolerance, coefficients, failed, *checks)
         return Fit(coefficients, failed), failures
 

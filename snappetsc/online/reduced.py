@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .model import Model, Piece
 from .parameters import Coefficients, as_parameters
 from .results import Sweep
 from .sensitivity import Sensitivities, sensitivities
+from .single import SinglePoint
 
 _CHUNK_ENTRIES = 1 << 16  # coefficients a chunk: they stay in cache between the solve and the residual
 
@@ -22,6 +24,18 @@ _CHUNK_ENTRIES = 1 << 16  # coefficients a chunk: they stay in cache between the
 class SplitModel(Model[SplitCell]):
     theta: Coefficients
     phi: Coefficients
+
+    @cached_property
+    def _single(self) -> SinglePoint | None:
+        plain = len(self.pieces) == 1 and not self.rhs_shape and self.residual_type == "exact"
+        return SinglePoint(self.pieces[0]) if plain and SinglePoint.serves(self.pieces[0]) else None
+
+    def solve(self, ps: np.ndarray, keep: bool) -> Sweep:
+        if len(ps) == 1 and self.kernel != "numpy" and self._single is not None:
+            result = self._single.solve(ps, self.theta(ps), self.phi(ps), self.rtol, keep)
+            if result is not None:
+                return result
+        return super().solve(ps, keep)
 
     def _attempt(self, cell: SplitCell, ps: np.ndarray) -> Trial:
         return cell.solve(self.theta(ps), self.phi(ps), self.kernel, self.rtol is not None)

@@ -2,6 +2,7 @@
 
 import copy
 import zlib
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -190,20 +191,22 @@ class Watch:
         self._objects = objects
         self._comm = comm
         self._checksums = [_checksum(obj) for obj in objects]
-        self._states = [_state(obj) for obj in objects]
+        # Bound methods where they will do: `touched` runs at every solve.
+        self._readers = [partial(_state, obj) if obj.getType() == "nest" else obj.stateGet for obj in objects]
+        self._states = [read() for read in self._readers]
 
     def touched(self) -> bool:
         """Whether a state counter has moved on this rank. Cheap, and does not communicate."""
-        return self._states != [_state(obj) for obj in self._objects]
+        return self._states != [read() for read in self._readers]
 
     def changed(self) -> bool:
         """Whether values have changed on some rank. Collective."""
         for k, obj in enumerate(self._objects):
-            if anywhere(self._comm, _state(obj) != self._states[k]):
+            if anywhere(self._comm, self._readers[k]() != self._states[k]):
                 if anywhere(self._comm, isinstance(obj, PETSc.Mat) and not obj.isAssembled()):
                     return True
                 checksum = _checksum(obj)
                 if anywhere(self._comm, checksum is None or checksum != self._checksums[k]):
                     return True
-                self._states[k] = _state(obj)
+                self._states[k] = self._readers[k]()
         return False
