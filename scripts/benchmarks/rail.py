@@ -22,8 +22,8 @@ FILE = str(Path(os.environ["DATAFILESPATH"], "rail", "rail_79841.mat"))
 MODEL = chosen_model(OPTIONS, FILE)
 POINTS = grids.log(*MODEL.band, 5000)
 RTOL = 1e-5
-# pyMOR's routes, each with the fewest shifts that reach RTOL. They were found by trial, which is not timed.
-ROUTES = (("imaginary", 18), ("real", 30))
+# pyMOR's routes, each with about the fewest shifts that reach RTOL. The search for that count is not timed.
+ROUTES = (("imaginary", 23), ("real", 46))
 
 
 def pymor(*arguments: object) -> dict[str, float]:
@@ -95,10 +95,12 @@ def all_told(full: float, exact: float) -> None:
     total, offline = np.median(runs, axis=0)
     ours = (f"5000 points to {RTOL:g}, all told", total, residual)
     row(ours, ("5000 direct solves", len(POINTS) * full, exact), 100)
-    routes = {f"{count} {kind} shifts": pymor(kind, count) for kind, count in ROUTES}
-    name = min(
-        (name for name in routes if routes[name]["residual"] <= RTOL), key=lambda name: routes[name]["total"]
-    )
+    routes = {}
+    for kind, count in ROUTES:
+        while (route := pymor(kind, count))["residual"] > RTOL:
+            count += 1 + count // 24
+        routes[f"{count} {kind} shifts"] = route
+    name = min(routes, key=lambda name: routes[name]["total"])
     row(ours, (f"pyMOR, {name}", routes[name]["total"], routes[name]["residual"]), 2)
     NOTES.append(f"To {RTOL:g}: {counts}, {break_even(offline, full, (total - offline) / len(POINTS))}.")
     for name, route in routes.items():
