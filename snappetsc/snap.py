@@ -67,6 +67,7 @@ class SNAP(Configuration):
 
     def reset(self) -> None:
         """Drop the operator, right-hand side, outputs and snapshots. Settings and parameters stay."""
+        self._require_idle("reset or destroy it")
         self._discard()
         if self._inputs is not None:
             self._inputs.clear()
@@ -93,6 +94,16 @@ class SNAP(Configuration):
         assert self._comm is not None and self._inputs is not None
         return self._inputs
 
+    def _require_idle(self, action: str) -> None:
+        if self._busy:
+            raise SNAPError(f"the model is being built: a monitor or callback cannot {action}")
+
+    @property
+    def _editable(self) -> Definition:
+        """The definition, for a change. That frees memory which a set-up in progress would still use."""
+        self._require_idle("change the problem")
+        return self._definition
+
     def _discard(self) -> None:
         workspace, self._workspace, self._last, self._dirty = self._workspace, None, None, True
         self._checkpoint = None
@@ -108,24 +119,24 @@ class SNAP(Configuration):
 
         If ``vectorized``, ``theta`` takes an array of parameters and returns one array or scalar a term.
         """
-        self._definition.set_split_operator(mats, theta, vectorized)
+        self._editable.set_split_operator(mats, theta, vectorized)
         self._discard()
 
     def setRHS(self, b: PETSc.Vec | PETSc.Mat) -> None:
         """A constant right-hand side: a Vec, or a dense Mat for several, which share one basis."""
-        self._definition.set_split_rhs([b], None, False)
+        self._editable.set_split_rhs([b], None, False)
         self._discard()
 
     def setSplitRHS(self, vecs: Sequence[Any], theta: Callable[..., Any], vectorized: bool = False) -> None:
         """b(p) = sum of ``theta(p)[k] * vecs[k]``, with Vecs or dense Mats."""
         if theta is None:
             raise TypeError("theta must be callable, not None: for a constant right-hand side call setRHS")
-        self._definition.set_split_rhs(vecs, theta, vectorized)
+        self._editable.set_split_rhs(vecs, theta, vectorized)
         self._discard()
 
     def setRHSFunction(self, rhs: Callable[..., Any]) -> None:
         """For a split operator: ``rhs(snap, p, idx)`` returns b(p)[idx], for rows that this rank owns."""
-        self._definition.set_rhs_function(rhs, weakref.ref(self))
+        self._editable.set_rhs_function(rhs, weakref.ref(self))
         self._discard()
 
     def setFunction(
@@ -135,7 +146,7 @@ class SNAP(Configuration):
 
         With A None it fills only b, for a split operator.
         """
-        self._definition.set_function(assemble, A, b, weakref.ref(self))
+        self._editable.set_function(assemble, A, b, weakref.ref(self))
         self._discard()
 
     def setRowFunction(self, rows: Callable[..., Any], size: Any) -> None:
@@ -144,12 +155,12 @@ class SNAP(Configuration):
         The rows may be dense or SciPy sparse. The function must not communicate. ``size`` is N, (n, N), or
         ((m, M), (n, N)) for a rectangular operator.
         """
-        self._definition.set_row_function(rows, size, weakref.ref(self))
+        self._editable.set_row_function(rows, size, weakref.ref(self))
         self._discard()
 
     def setOutputs(self, C: PETSc.Mat | PETSc.Vec | None) -> None:
         """Have sweeps return C x, with no conjugation. C is a q x n Mat or a Vec; None removes it."""
-        self._definition.set_outputs(C)
+        self._editable.set_outputs(C)
         self._outputs_watch, self._dirty = None, True
 
     # Snapshots
@@ -207,6 +218,7 @@ class SNAP(Configuration):
 
         With a direct solver the derivatives share the factorisation. Otherwise each counts as a full solve.
         """
+        self._require_idle("solve for a snapshot")
         shape = self._plan.shape()
         ps = self._agreed(lambda: as_parameter(p, shape), "p")
         if shape is None:
@@ -227,8 +239,7 @@ class SNAP(Configuration):
         self._ready()
 
     def _ready(self) -> tuple[Workspace, Sweeper]:
-        if self._busy:
-            raise SNAPError("the model is being built: a monitor or callback cannot use it yet")
+        self._require_idle("use it yet")
         workspace, outputs = self._workspace, self._outputs_watch
         if workspace is not None:
             touched = workspace.watch.touched() or (outputs is not None and outputs.touched())
@@ -237,7 +248,10 @@ class SNAP(Configuration):
             elif not self._dirty and workspace.sweeper is not None:
                 return workspace, workspace.sweeper
         with logged("SNAPSetUp"):
-            return self._set_up()
+            ready = self._set_up()
+            while self._dirty:  # a monitor has changed a setting
+                ready = self._set_up()
+            return ready
 
     def _notice_changes(self, workspace: Workspace) -> None:
         if workspace.watch.changed():
@@ -260,10 +274,11 @@ class SNAP(Configuration):
         workspace, trained = self._workspace, self._workspace.training
         self._dirty = True
         with self._reporting(workspace) as report:
+            asked = self._requests()
             fresh = workspace.set_up(self._plan, self._settings, report)
         if self._outputs_watch is None and self._definition.outputs is not None:
             self._outputs_watch = petsc_data.Watch(self._definition.outputs.objects, self._comm)
-        self._dirty = False
+        self._dirty = asked != self._requests()
         if (fresh or loaded) and self._settings.view is not None:
             self._view_to(self._settings.view)
         if (training := workspace.training) is not None and training is not trained:
@@ -275,6 +290,11 @@ class SNAP(Configuration):
             )
         assert workspace.sweeper is not None
         return workspace, workspace.sweeper
+
+    def _requests(self) -> tuple[Any, ...]:
+        """What a monitor may change."""
+        sets = [None if ps is None else ps.tobytes() for ps in (self._plan.fixed, self._plan.training)]
+        return self._settings, sets, len(self._plan.given)
 
     def _resume(self, workspace: Workspace) -> None:
         name = self._settings.checkpoint
@@ -411,8 +431,7 @@ class SNAP(Configuration):
 
         Attach the operator and right-hand side with the usual setters, before or after.
         """
-        if self._busy:
-            raise SNAPError("the model is being built: a monitor or callback cannot load another")
+        self._require_idle("load another")
         loaded = models.LoadedModel(self._comm, models.agreed_path(self._comm, path))
         loaded.check(self._definition)
         self._discard()
