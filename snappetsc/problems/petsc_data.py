@@ -162,8 +162,12 @@ def adjoint_product(mat: PETSc.Mat, block: np.ndarray) -> np.ndarray:
 
 
 def _state(obj: Any) -> tuple[int, ...]:
-    if isinstance(obj, PETSc.Mat) and obj.getType() == "nest":
-        blocks = [obj.getNestSubMatrix(i, j) for i, j in np.ndindex(*obj.getNestSize())]
+    """A nest's own counter does not move with those of its blocks."""
+    if obj.getType() == "nest":
+        if isinstance(obj, PETSc.Vec):
+            blocks = obj.getNestSubVecs()
+        else:
+            blocks = [obj.getNestSubMatrix(i, j) for i, j in np.ndindex(*obj.getNestSize())]
         states = tuple(state for block in blocks if block.handle for state in _state(block))
         for block in blocks:
             block.destroy()
