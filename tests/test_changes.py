@@ -38,3 +38,27 @@ def test_a_change_in_a_block_of_a_nested_vector_is_seen(bench):
     first.scale(2)
     family.vectors[0][: family.n // 2] *= 2
     assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-7
+
+
+@pytest.mark.parametrize("forgotten, split", [("A", False), ("b", False), ("b", True)])
+def test_a_function_that_adds_to_its_last_system_is_refused(bench, forgotten, split):
+    family = heat(6)
+    terms, load = [bench.mat(A) for A in family.terms], bench.vec(family.vectors[0])
+    zeroed = {"A", "b"} - {forgotten}
+
+    def assemble(snap, p, A, b):
+        if "b" in zeroed:
+            b.zeroEntries()
+        b.axpy(1, load)
+        if A is not None:
+            if "A" in zeroed:
+                A.zeroEntries()
+            A.axpy(1, terms[0])
+            A.axpy(p, terms[1])
+
+    snap = bench.snap(family, snapshots=SNAPSHOTS)
+    snap.setFunction(assemble, None if split else bench.mat(family.terms[0]), bench.vec(np.zeros(family.n)))
+    with pytest.raises(ValueError, match=f"{forgotten}.zeroEntries"):
+        snap.setUp()
+    zeroed.add(forgotten)
+    assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-7

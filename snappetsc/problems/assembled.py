@@ -9,9 +9,11 @@ from ..parallel.collectives import anywhere, together
 from ..parallel.halo import Halo
 from ..parallel.layout import Layout
 from ..runtime import PETSc
+from ..sampling.priority import uniform
 from .callbacks import at_parameter, gather_stack, owned_rows
 from .petsc_data import multiply, read_some_rows, read_vectors, trailing_shape
 from .protocol import Restriction, System
+from .repeatable import require_repeatable
 from .tall import Stored, Tall
 
 
@@ -26,9 +28,21 @@ class AssembledProblem:
         self._assemble = assemble
         self._mat = mat
         self._rhs = rhs
+        self._checked = False
 
     def _fill(self, p: Any) -> np.ndarray:
         """Bring the matrix to p, and return the local rows of b(p)."""
+        if not self._checked:
+            probe = 1 + uniform(0, 0, np.arange(self.columns.start, self.columns.stop))[:, np.newaxis]
+            names = ["b"] * (self.rhs_shape or (1,))[0] + ["A"]
+            require_repeatable(
+                self.rows.comm, lambda: np.hstack([self._call(p), multiply(self._mat, probe)]), names
+            )
+            self._checked = True
+            return read_vectors(self._rhs)
+        return self._call(p)
+
+    def _call(self, p: Any) -> np.ndarray:
         try:
             with together(self.rows.comm, collective=True), at_parameter(p):
                 self._assemble(p)

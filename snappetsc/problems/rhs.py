@@ -10,6 +10,7 @@ from ..parallel.collectives import together
 from ..parallel.layout import Layout
 from .callbacks import BLOCK_ROWS, RHSShape, at_parameter, checked_rhs, gather_stack, global_rows, owned_rows
 from .petsc_data import read_vectors, trailing_shape
+from .repeatable import require_repeatable
 
 
 def coefficients_at(coefficients: Coefficients, p: Any, layout: Layout) -> np.ndarray:
@@ -84,11 +85,21 @@ class AssembledRHS:
         self._assemble = assemble
         self._vector = vector
         self._layout = layout
+        self._checked = False
 
     def local(self, p: Any) -> np.ndarray:
-        with together(self._layout.comm, collective=True), at_parameter(p):
-            self._assemble(p)
-        self._vector.assemble()
+        if not self._checked:
+            require_repeatable(self._layout.comm, lambda: self._call(p), ["b"] * (self.shape or (1,))[0])
+            self._checked = True
+            return read_vectors(self._vector)
+        return self._call(p)
+
+    def _call(self, p: Any) -> np.ndarray:
+        try:
+            with together(self._layout.comm, collective=True), at_parameter(p):
+                self._assemble(p)
+        finally:
+            self._vector.assemble()  # or an error would leave values in the stash
         return read_vectors(self._vector)
 
     def sampled(self, ps: np.ndarray, rows: np.ndarray) -> np.ndarray:
