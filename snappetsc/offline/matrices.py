@@ -15,6 +15,7 @@ from ..problems.protocol import Action, System
 from ..problems.sparse import row_range
 from ..problems.tall import row_blocks
 from ..runtime import PETSc
+from .null_spaces import inherit_null_spaces
 
 _REAL = np.array([[1.0, 0.0], [0.0, 1.0]])
 _IMAGINARY = np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -103,6 +104,8 @@ class WorkingMatrix:
         else:
             self._fill(self._mat, matrix)
         self._mat.assemble()
+        if system.like is not None and not self.doubled:
+            inherit_null_spaces(self._mat, system.like)
         return self._mat
 
     def _is_complex(self, matrix: Any) -> bool:
@@ -140,12 +143,6 @@ class WorkingMatrix:
             )
             mat = PETSc.Mat().createAIJ(sizes, bsize=block, csr=structure, comm=comm)
             mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        if like is not None and not self.doubled:
-            for name in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
-                space = getattr(like, "get" + name)()
-                if space.handle:
-                    getattr(mat, "set" + name)(space)
-                space.destroy()
         return mat
 
     def _fill(self, mat: PETSc.Mat, matrix: sp.csr_matrix) -> None:

@@ -16,6 +16,7 @@ from ..problems.residuals import relative_norm
 from ..runtime import PETSc
 from . import ksp_defaults
 from .matrices import WorkingMatrix, deinterleave, interleave
+from .null_spaces import shifted_if_singular
 
 # Relative residuals. A direct solve above the first is refined, and one above the second has failed:
 # the matrix is singular to working precision. An iterative one has failed above the second and
@@ -141,14 +142,21 @@ class FullSolver:
             defaults.spoilt = defaults.factors
             if not rescue or defaults.ksp.getType() not in ("preonly", "lsqr") or is_dense(pmat):
                 raise
-        # The default package may have failed for want of pivoting or work space, on a regular matrix.
+        # The default package may have failed for want of pivoting or work space, on a regular matrix,
+        # or on the zero pivot of one with a null space.
         spare = ksp_defaults.Defaults(ksp_defaults.create_ksp(mat.getComm(), "snap_rescue_"))
+        shifted = None if self._rectangular else shifted_if_singular(pmat)
         try:
             ksp_defaults.use_gathered(spare.pc)
+            if shifted is not None:
+                pmat = shifted
+                spare.ksp.setType("gmres")
             spare.complete(pmat, self._rectangular)
             return self._run(spare.ksp, mat, pmat, rhs, None)
         finally:
             spare.destroy()
+            if shifted is not None:
+                shifted.destroy()
 
     def _run(self, ksp: PETSc.KSP, mat: PETSc.Mat, pmat: PETSc.Mat, rhs: np.ndarray, guess: Any) -> Solution:
         direct = ksp.getType() == "preonly"
