@@ -130,16 +130,21 @@ def test_saved_on_four_ranks_and_loaded_on_one(bench, launch, tmp_path, no_sampl
 
 
 @mpi
-@pytest.mark.parametrize(("fallback", "dense"), [("ksp", False), ("enrich", True)])
-def test_fallback_and_enrichment_use_the_saved_outputs(bench, shared_tmp, fallback, dense):
+@pytest.mark.parametrize(("fallback", "kind"), [("ksp", "vec"), ("enrich", "dense"), ("ksp", "sell")])
+def test_fallback_and_enrichment_use_the_saved_outputs(bench, shared_tmp, fallback, kind):
     family, C = smooth(), np.random.default_rng(1).standard_normal((2, 200))
     first = bench.snap(family, snapshots=SNAPSHOTS, Tolerances=1e-6)
-    first.setOutputs(bench.mat(C) if dense else bench.vec(C[0]))
+    if kind == "sell":
+        first.setOutputs(bench.own(bench.mat(sp.csr_matrix(C)).convert("sell", PETSc.Mat())))
+    else:
+        first.setOutputs(bench.mat(C) if kind == "dense" else bench.vec(C[0]))
     first.save(shared_tmp / "m")
     second = bench.snap(family, Fallback=fallback).load(shared_tmp / "m")
     sweep = second.sweep([0.0, 7.0])
     assert (sweep.reasons > 0).all() and second.getSolveCount() == 1
-    np.testing.assert_allclose(sweep.outputs[1], (C if dense else C[:1]) @ family.solve(7.0), rtol=1e-8)
+    np.testing.assert_allclose(
+        sweep.outputs[1], (C[:1] if kind == "vec" else C) @ family.solve(7.0), rtol=1e-8
+    )
 
 
 def test_outputs_can_be_replaced_or_removed_without_sampling(bench, tmp_path, no_sampling):

@@ -26,7 +26,8 @@ def encode_outputs(part: Part | None) -> Node | None:
         count, local, corner = 1, petsc_data.read_vectors(outputs).T, (0, part.columns.start)
     else:
         count, local = outputs.getSize()[0], petsc_data.read_rows(outputs)
-        corner = (outputs.getOwnershipRange()[0], 0)
+        # From the local sizes: in PETSc 3.18 a parallel SELL matrix from MatConvert reports the range (0, 0).
+        corner = (petsc_data.row_layout(outputs, comm).start, 0)
     node: Node = {"shape": [count, part.columns.size], "places": None, "values": None}
     if local is not None:
         entries = sp.coo_matrix(local)
