@@ -107,7 +107,8 @@ class Survey:
         best, residual, rounding = self._best(np.array([p]), factor[np.newaxis])
         if with_residual and residual[0] > rounding[0]:
             misfit = np.vstack([best[0], -np.eye(best.shape[2])])
-            misfit = misfit / np.abs(factor[:, self.size :]).max(axis=0).clip(1e-300)
+            peaks = np.abs(factor[:, self.size :]).max(axis=0)
+            misfit = misfit[:, peaks > 0] / peaks[peaks > 0].clip(1e-300)
             directions = np.hstack([directions, misfit / np.linalg.norm(factor @ misfit)])
         if sketch is None:
             matrix = self.anchor(p).matrix

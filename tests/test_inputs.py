@@ -1,0 +1,16 @@
+"""Input that is unusual but reasonable gives the right answer."""
+
+import numpy as np
+import pytest
+from families import heat
+
+SNAPSHOTS = np.linspace(0, 1, 8)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_zero_column_of_b_leaves_the_sampling_sound(bench):
+    family = heat(12)
+    family.vectors[0] = np.column_stack([family.vectors[0], np.zeros(family.n)])
+    snap = bench.snap(family, snapshots=SNAPSHOTS[::2])
+    x = bench.solve(snap, 0.4, (family.n, 2))
+    assert family.error(0.4, x) < 1e-4 and not x[:, 1].any()
