@@ -14,3 +14,16 @@ def test_a_zero_column_of_b_leaves_the_sampling_sound(bench):
     snap = bench.snap(family, snapshots=SNAPSHOTS[::2])
     x = bench.solve(snap, 0.4, (family.n, 2))
     assert family.error(0.4, x) < 1e-4 and not x[:, 1].any()
+
+
+@pytest.mark.parametrize("form", ["rows", "assembled"])
+def test_a_function_may_change_its_parameter_in_place(bench, form):
+    def theta(p):
+        p *= 2
+        return 1.0, p[0] / 2
+
+    family = heat(8)
+    family.theta = theta
+    snap = bench.snap(family, form, SNAPSHOTS[:, np.newaxis])
+    assert heat(8).error(0.4, bench.solve(snap, [0.4], family.n)) < 1e-7
+    np.testing.assert_array_equal(snap.getSnapshotParameters()[:, 0], SNAPSHOTS)

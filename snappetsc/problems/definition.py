@@ -35,6 +35,11 @@ def _require_callable(function: Any, name: str) -> None:
         raise TypeError(f"{name} must be callable, not {type(function).__name__}")
 
 
+def _private(p: Any) -> Any:
+    """A parameter that a user's function may change or keep."""
+    return p.copy() if isinstance(p, np.ndarray) else p
+
+
 def _as_list(objects: Any, name: str) -> list[Any]:
     if isinstance(objects, PETSc.Object) or not hasattr(objects, "__iter__") or not (items := list(objects)):
         raise ValueError(f"{name} must be a list with at least one term")
@@ -138,7 +143,7 @@ class Definition:
     def set_rhs_function(self, function: Callable[..., Any], owner: Any) -> None:
         with together(self.comm):
             _require_callable(function, "rhs")
-        self._keep("rhs", Part("rows", function=lambda p, rows: function(owner(), p, rows)))
+        self._keep("rhs", Part("rows", function=lambda p, rows: function(owner(), _private(p), rows)))
 
     def set_function(self, assemble: Callable[..., Any], mat: PETSc.Mat | None, rhs: Any, owner: Any) -> None:
         """With no matrix, the function gives the right-hand side of a split operator."""
@@ -150,7 +155,9 @@ class Definition:
         rhs_rows = data.row_layout(rhs, self.comm)
         if mat is None:
             vectors = [rhs]
-            part = Part("assembled", vectors, lambda p: assemble(owner(), p, None, vectors[0]), rhs_rows)
+            part = Part(
+                "assembled", vectors, lambda p: assemble(owner(), _private(p), None, vectors[0]), rhs_rows
+            )
             self._match(part, None)
             self._keep("rhs", part)
             return
@@ -158,7 +165,8 @@ class Definition:
         rows.require(rhs_rows, "b", "the columns of A")
         objects = [mat, rhs]
         self._keep(
-            "operator", Part("assembled", objects, lambda p: assemble(owner(), p, *objects), rows, columns)
+            "operator",
+            Part("assembled", objects, lambda p: assemble(owner(), _private(p), *objects), rows, columns),
         )
         self._keep("rhs", None)
 
@@ -170,7 +178,7 @@ class Definition:
         rows = _layout_from_size(self.comm, size[0] if nested else size)
         columns = _layout_from_size(self.comm, size[1]) if nested else rows
         layouts = self._usable(rows, columns, "the operator")
-        self._keep("operator", Part("rows", [], lambda p, idx: function(owner(), p, idx), *layouts))
+        self._keep("operator", Part("rows", [], lambda p, idx: function(owner(), _private(p), idx), *layouts))
         self._keep("rhs", None)
 
     def set_outputs(self, outputs: Any) -> None:
