@@ -1,4 +1,4 @@
-"""Input that is unusual but reasonable gives the right answer."""
+"""Input that is unusual but reasonable gives the right answer, or a clear error."""
 
 import numpy as np
 import pytest
@@ -27,3 +27,13 @@ def test_a_function_may_change_its_parameter_in_place(bench, form):
     snap = bench.snap(family, form, SNAPSHOTS[:, np.newaxis])
     assert heat(8).error(0.4, bench.solve(snap, [0.4], family.n)) < 1e-7
     np.testing.assert_array_equal(snap.getSnapshotParameters()[:, 0], SNAPSHOTS)
+
+
+def test_nan_in_the_outputs_is_refused(bench):
+    family = heat(6)
+    weights = bench.vec(np.r_[np.nan, np.ones(family.n - 1)])
+    snap = bench.snap(family, snapshots=SNAPSHOTS, Outputs=weights)
+    with pytest.raises(ValueError, match="outputs C hold NaN"):
+        snap.sweep([0.4])
+    weights.set(1)
+    assert snap.sweep([0.4]).outputs[0, 0] == pytest.approx(family.solve(0.4).sum())

@@ -251,9 +251,16 @@ class Definition:
         """C times a block of local rows, on all ranks; None with no outputs."""
         if self.outputs is None:
             return None
-        if self.outputs.form == "saved" and self.operator is not None:
-            return self.outputs.function(self.operator.columns, block)
-        (outputs,) = self.outputs.objects
+        with np.errstate(all="ignore"):
+            result = self._output_product(self.outputs, block)
+        if not np.isfinite(result).all():
+            raise ValueError("the outputs C hold NaN or infinity: call setOutputs with a finite C")
+        return result
+
+    def _output_product(self, part: Part, block: np.ndarray) -> np.ndarray:
+        if part.form == "saved" and self.operator is not None:
+            return part.function(self.operator.columns, block)
+        (outputs,) = part.objects
         if isinstance(outputs, PETSc.Vec):
             return total(self.comm, data.read_vectors(outputs).T @ block)
         with together(self.comm):
