@@ -64,6 +64,8 @@ def _choice(names: Collection[str]) -> Kind:
 
 def _number(text: str, allowed: Callable[[float], bool], whole: bool = False) -> Kind:
     def check(value: Any) -> float | int:
+        if getattr(value, "shape", None) == ():  # a NumPy scalar or 0-d array
+            value = value.item()
         if isinstance(value, bool) or not isinstance(value, (str, numbers.Real)):
             raise ValueError
         number = float(value)

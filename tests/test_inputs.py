@@ -37,3 +37,11 @@ def test_nan_in_the_outputs_is_refused(bench):
         snap.sweep([0.4])
     weights.set(1)
     assert snap.sweep([0.4]).outputs[0, 0] == pytest.approx(family.solve(0.4).sum())
+
+
+def test_generators_and_0d_arrays_are_taken(bench):
+    family = heat(6)
+    family.theta = lambda p: (p**k for k in range(2))
+    snap = bench.snap(family, snapshots=(k / 7 for k in range(8)), Tolerances=np.array(1e-6))
+    assert heat(6).error(0.4, bench.solve(snap, np.array(0.4), family.n)) < 1e-7
+    assert snap.getTolerances()[0] == 1e-6

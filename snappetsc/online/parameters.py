@@ -1,7 +1,7 @@
 """Checks on the parameters that users give, and on the coefficients that their functions return."""
 
 import cmath
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ _ONE.flags.writeable = False
 def as_numbers(values: Any, name: str) -> np.ndarray:
     """A new float64 or complex128 array."""
     try:
-        array = np.asarray(values)
+        array = np.asarray(list(values) if isinstance(values, Iterator) else values)
     except ValueError as error:
         raise ValueError(
             f"{name} must be a regular array of numbers, but its rows differ in length"
@@ -66,6 +66,13 @@ def _first_bad(array: np.ndarray) -> int:
     return int(np.argmin(np.isfinite(array).reshape(len(array), -1).all(axis=1)))
 
 
+def _copied(row: Any) -> Any:
+    """A function may fill and return the same array each time, or return a generator."""
+    if isinstance(row, np.ndarray):
+        return row.tolist()
+    return tuple(row) if isinstance(row, (list, Iterator)) else row
+
+
 class NotFinite(ValueError):
     """A coefficient is NaN or infinite."""
 
@@ -113,10 +120,7 @@ class Coefficients:
         return np.array([row])
 
     def _in_turn(self, results: Iterable[Any]) -> np.ndarray:
-        # tuple() copies, since a function may fill and return the same array each time.
-        rows = [
-            tuple(row) if isinstance(row, (np.ndarray, list)) and np.ndim(row) else row for row in results
-        ]
+        rows = [row if type(row) is tuple else _copied(row) for row in results]
         values = as_numbers(rows, f"the result of {self.name}")
         if values.ndim == 1:
             values = values[:, np.newaxis]
