@@ -192,6 +192,16 @@ def test_a_fit_ends_at_the_full_optimum_also_on_a_bound(bench, high, snapshots):
     assert fit.misfit == pytest.approx(np.linalg.norm(best.fun))
 
 
+@pytest.mark.parametrize(("unit", "initial", "high"), [(1e12, 0, 1e13), (1e14, 1, np.inf), (1e-9, 0, 1e-8)])
+def test_a_fit_does_not_depend_on_the_units_of_p(bench, unit, initial, high):
+    family = smooth(N)
+    data, theta = C @ family.solve(0.7), family.theta
+    family.theta = lambda p: theta(p / unit)
+    snap = with_outputs(bench, family, Type="apsnap")
+    fit = fit_parameters(snap, data, initial, (0, high), dtheta=lambda p: (0, 1 / unit))
+    assert fit.reason == Reason.CONVERGED_RTOL and fit.parameter / unit == pytest.approx(0.7, rel=1e-6)
+
+
 def test_a_fit_that_fails_says_why(bench):
     family = smooth(N)
     data = C @ family.solve(0.7)

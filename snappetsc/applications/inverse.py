@@ -1,7 +1,7 @@
 """Fit parameters to measured outputs on the reduced model, with new snapshots near the optimum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,9 @@ _INEXACT = 1e-3
 # A Jacobian whose singular values spread further than this leaves p undetermined.
 _UNDETERMINED = 1e-9
 _FEW_EVALUATIONS = 15
+# A point is no optimum if a Gauss-Newton step both moves p and removes a share of the defects above these.
+_MOVES, _REMOVES = 1e-6, 1e-4
+_RESCALINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,9 +148,15 @@ class _Misfit:
             raise ValueError(f"initial is {describe(start)}, but must lie within bounds that have low < high")
         return cls(values, start, (low.reshape(-1), high.reshape(-1)), derivatives)
 
+    @property
+    def _units(self) -> np.ndarray:
+        """The size of each entry at the start. For a zero, 1 unless the bounds are closer than that."""
+        widths = (self.bounds[1] - self.bounds[0]).reshape(self.initial.shape)
+        return np.where(self.initial == 0, np.minimum(1.0, widths), np.abs(self.initial))
+
     def _scales(self, p: np.ndarray) -> np.ndarray:
         """The size of each entry. One that is near zero takes it from the start."""
-        return np.maximum(np.abs(p), _NEAR_ZERO * np.where(self.initial == 0, 1.0, np.abs(self.initial)))
+        return np.maximum(np.abs(p), _NEAR_ZERO * self._units)
 
     def distance(self, p: np.ndarray, other: np.ndarray) -> float:
         return float(np.max(np.abs(p - other) / self._scales(p)))
@@ -164,8 +173,32 @@ class _Misfit:
         return float(np.linalg.norm(self._defects(model, p)))
 
     def descend(self, model: ReducedModel, start: np.ndarray, evaluations: int | None = None) -> _Descent:
+        """SciPy stops early where the start says little of the size of p, so try again in better units."""
+        scales = self._units.reshape(-1)
+        for _ in range(_RESCALINGS):
+            descent, step = self._descend(model, start, scales, evaluations)
+            if step is None:
+                return descent
+            start = descent.parameter
+            sizes = np.maximum(np.abs(start.reshape(-1)), np.abs(step))
+            scales = np.maximum(sizes, _NEAR_ZERO * scales)
+        return replace(descent, stopped=False)
+
+    def _step_left(self, p: np.ndarray, slopes: np.ndarray, defects: np.ndarray) -> np.ndarray | None:
+        """The Gauss-Newton step within the bounds, which no choice of units changes; None at an optimum."""
+        size, lengths = np.linalg.norm(defects), np.linalg.norm(slopes, axis=0)
+        if not (0 < size < np.inf and np.isfinite(lengths).all() and lengths.all()):
+            return None
+        room = [(end - p.reshape(-1)) * lengths / size for end in self.bounds]
+        step = scipy.optimize.lsq_linear(slopes / lengths, -defects / size, room, "bvls").x * size / lengths
+        moves = self.distance(p, p + step.reshape(p.shape)) > _MOVES
+        return step if moves and np.linalg.norm(slopes @ step) > _REMOVES * size else None
+
+    def _descend(
+        self, model: ReducedModel, start: np.ndarray, scales: np.ndarray, evaluations: int | None
+    ) -> tuple[_Descent, np.ndarray | None]:
+        """Where SciPy ends, and the step that is left if it claims an optimum that is none."""
         unit = float(np.linalg.norm(self.data)) or 1.0
-        scales = np.where(self.initial == 0, 1.0, np.abs(self.initial)).reshape(-1)
 
         def differentiate(p: np.ndarray) -> Sensitivities:
             return model.sensitivities(p.reshape(1, *self.initial.shape), *self.derivatives)
@@ -190,7 +223,8 @@ class _Misfit:
         sizes = np.linalg.svd(slopes, compute_uv=False)
         sensitivity = sizes[-1] / sizes[0] if sizes[0] > 0 and len(sizes) == len(scales) else 0.0
         residual = float(np.max(differentiate(p).residuals))
-        return _Descent(p, self.norm(model, p), found.status > 0, residual, float(sensitivity))
+        step = self._step_left(p, found.jac / scales, found.fun) if found.status > 0 else None
+        return _Descent(p, self.norm(model, p), found.status > 0, residual, float(sensitivity)), step
 
 
 def _real(values: np.ndarray) -> np.ndarray:
