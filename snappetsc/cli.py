@@ -199,6 +199,8 @@ def _from_matrices(arguments: Namespace, job: _Job) -> tuple[FrequencyResponse, 
     with job.timed("read"), job.together():
         system = read_system(arguments.model, arguments.names, arguments.petsc_scalar)
         omega = _omega(arguments, system.contents)
+    for doubt in system.doubts:
+        job.warn(f"warning: {doubt}")
     build = transfer.first_order if system.order == 1 else transfer.second_order
     with _petsc(arguments.petsc, job), build(**system.matrices, shift=arguments.shift or 0.0) as function:
         job.say("system", _describe(system, arguments.shift))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse as sp
 
 from snappetsc.errors import FileFormatError
 from snappetsc.io.systems import read_system
@@ -71,3 +72,20 @@ def test_matrices_from_several_files(tmp_path, monkeypatch):
         np.save(f"m.{name}.npy", matrix)
     assert list(read_system(["m.A.npy", "m.B.npy"], {}).matrices) == ["A", "B"]
     assert list(read_system(["m.A.npy"], {}).matrices) == ["A", "E", "B"]
+
+
+@pytest.mark.parametrize(
+    ("letters", "extra", "doubt"),
+    [
+        ("AB", {"Ts": 0.1}, "Ts is ignored"),
+        ("AB", {"Ts": -1}, "Ts is ignored"),
+        ("AB", {"Ts": 0, "alpha": 1}, None),
+        ("MKB", {"Cv": sp.eye(1, 3), "C": np.ones((1, 3))}, "Cv is ignored"),
+        ("MKB", {"alpha": 0.1, "beta": 0.2}, "none is made from alpha and beta"),
+        ("MKBE", {"alpha": 0.1, "Cv": sp.csc_matrix((1, 3)), "C": np.ones((1, 3))}, None),
+    ],
+)
+def test_variables_that_suggest_another_system_are_named(tmp_path, letters, extra, doubt):
+    scipy.io.savemat(tmp_path / "m.mat", {letter: np.eye(3) for letter in letters} | extra)
+    doubts = read_system([str(tmp_path / "m.mat")], {}).doubts
+    assert [doubt in text for text in doubts] == ([True] if doubt else [])

@@ -2,9 +2,11 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
+
+import numpy as np
 
 from snappetsc.errors import FileFormatError
 from snappetsc.io.checks import Contents
@@ -32,6 +34,8 @@ class System:
     matrices: dict[str, Any]
     sources: dict[str, str]
     contents: Contents
+    #: Variables that were left out, but suggest that the file means another system.
+    doubts: tuple[str, ...] = ()
 
 
 def read_system(paths: Sequence[str], names: Mapping[str, str], petsc_scalar: str | None = None) -> System:
@@ -58,6 +62,7 @@ def read_system(paths: Sequence[str], names: Mapping[str, str], petsc_scalar: st
         {role: chooser.matrices[role] for role in found},
         {role: chooser.sources[role] for role in found},
         chooser.contents,
+        tuple(chooser.doubts(order)),
     )
 
 
@@ -186,6 +191,20 @@ class _Chooser:
             shape = getattr(self.contents[name], "shape", ())
             if shape[-1:] == size and (role == "C" or shape == size * 2):
                 self.fail(f"there is no {role}, but {name} may be it; say --{role} {name} or --{role} {NONE}")
+
+    def doubts(self, order: int) -> Iterator[str]:
+        """What the file may say of the system that no role can take."""
+        for name in self._nonzero("ts", "dt"):
+            yield f"{name} is ignored: if it is a sample time, note that H is that of continuous time"
+        if order == 2:
+            for name in self._nonzero("cv"):
+                yield f"{name} is ignored: the outputs are C times the positions, with no velocities"
+            if "damping" not in self.matrices and (names := self._nonzero("alpha", "beta")):
+                yield f"there is no damping matrix, and none is made from {' and '.join(names)}"
+
+    def _nonzero(self, *own_names: str) -> list[str]:
+        values = {name: self.contents[name] for name in self.unused(*own_names)}
+        return [name for name, value in values.items() if not isinstance(value, str) and np.abs(value).sum()]
 
 
 def _matches(name: str, contents: Contents) -> list[str]:
