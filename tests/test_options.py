@@ -62,7 +62,7 @@ def test_every_option_has_a_setter_a_field_and_a_row_in_the_reference():
 
 
 def test_help_view_monitor_and_log(launch, tmp_path):
-    flags = "-n 12 -snap_rtol 1e-1 -snap_view -snap_monitor -snap_converged_reason -log_view -help".split()
+    flags = "-n 20 -snap_rtol 1e-1 -snap_view -snap_monitor -snap_converged_reason -log_view -help".split()
     output = launch(["examples/heat.py", *flags], ranks=2).stdout
     assert all(f"-snap_{option.name} <" in output for option in TABLE) and "-snap_ksp_type" in output
     assert output.count("SNAP Object: 2 MPI processes") == 1 and "KSP Object: (snap_)" in output
