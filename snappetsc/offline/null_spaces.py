@@ -41,13 +41,15 @@ def inherit_null_spaces(mat: PETSc.Mat, like: PETSc.Mat) -> None:
         space.destroy()
 
 
-def shifted_if_singular(mat: PETSc.Mat) -> PETSc.Mat | None:
-    """For a matrix with a null space, a new one close by that can be factorised."""
+def has_null_space(mat: PETSc.Mat) -> bool:
     space = mat.getNullSpace()
-    singular = bool(space.handle)
+    found = bool(space.handle)
     space.destroy()
-    if not singular:
-        return None
+    return found
+
+
+def regularised(mat: PETSc.Mat) -> PETSc.Mat:
+    """For a singular matrix, a new one close by that can be factorised."""
     shifted = mat.duplicate(copy=True)
     shifted.shift(_SHIFT * mat.norm(PETSc.NormType.INFINITY))
     return shifted

@@ -16,7 +16,7 @@ from ..problems.residuals import relative_norm
 from ..runtime import PETSc
 from . import ksp_defaults
 from .matrices import WorkingMatrix, deinterleave, interleave
-from .null_spaces import shifted_if_singular
+from .null_spaces import has_null_space, regularised
 
 # Relative residuals. A direct solve above the first is refined, and one above the second has failed:
 # the matrix is singular to working precision. An iterative one has failed above the second and
@@ -138,14 +138,16 @@ class FullSolver:
             with defaults.package_options():
                 return self._run(defaults.ksp, mat, pmat, rhs, guess)
         except SnapshotError:
-            rescue = defaults.owns_pc and defaults.pc.getType() == "lu" and ksp_defaults.can_gather(pmat)
+            singular = not self._rectangular and has_null_space(pmat)
+            curable = singular or (defaults.pc.getType() == "lu" and not is_dense(pmat))
+            rescue = curable and defaults.owns_pc and ksp_defaults.can_gather(pmat)
             defaults.spoilt = defaults.factors
-            if not rescue or defaults.ksp.getType() not in ("preonly", "lsqr") or is_dense(pmat):
+            if not rescue or defaults.ksp.getType() not in ("preonly", "lsqr"):
                 raise
         # The default package may have failed for want of pivoting or work space, on a regular matrix,
         # or on the zero pivot of one with a null space.
         spare = ksp_defaults.Defaults(ksp_defaults.create_ksp(mat.getComm(), "snap_rescue_"))
-        shifted = None if self._rectangular else shifted_if_singular(pmat)
+        shifted = regularised(pmat) if singular else None
         try:
             ksp_defaults.use_gathered(spare.pc)
             if shifted is not None:
