@@ -133,3 +133,10 @@ def test_abalone(datafile):
     sex, *numbers = read_table(path).columns
     assert set(sex) == set("MFI")
     assert np.array_equal(np.transpose(numbers), np.loadtxt(path, delimiter=",", usecols=range(1, 9)))
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#N/A", "#DIV/0!", "#VALUE!", "####"])
+def test_a_missing_first_value_is_no_title(saved, cell):
+    for read in (read_numbers, read_table):
+        with pytest.raises(FileFormatError, match="line 2"):
+            read(saved(f"omega\n{cell}\n1.5\n2.5\n3.5\n"))

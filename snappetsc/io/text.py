@@ -36,6 +36,7 @@ _WITH_MARK = {  # a number with this decimal mark, its thousands grouped or not
 }
 _TO_FLOAT = {mark: str.maketrans(mark + "dD", ".ee", other + "'\u2019 ") for mark, other in (".,", ",.")}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
+_NO_VALUE = re.compile(r"n/a|#n/a|#[A-Z/0]+[!?]|###+|\?", re.IGNORECASE)  # unlike NA or -, never a header
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|##+\s*$))")  # not a spreadsheet's #DIV/0! or ####
 _AROUND_LIST = re.compile(r"^\s*(\w+\s*=\s*)?\[|\];?\s*$|\s(#|%\s).*")  # w = [ ... ];  and comments
@@ -172,9 +173,11 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_title(line: str) -> bool:
-    """A mistyped number, or one with a unit, must not pass for a title and be dropped."""
+    """A mistyped or missing number, or one with a unit, must not pass for a title and be dropped."""
     line = line.strip(' \t,;|"')
     if re.match(r"[-+]?(inf|infinity|nan)\b", line, re.IGNORECASE):
+        return False
+    if _NO_VALUE.fullmatch(line):
         return False
     if re.match(r"(19|20)\d\d([-/.]\d\d[-/.]\d\d\b| +(?!hertz)[^\W\d]{4})", line, re.IGNORECASE):
         return True  # starts with a date or a year
