@@ -7,10 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from families import IS_COMPLEX
 from mpi4py import MPI
 
 ROOT = Path(__file__).resolve().parents[1]
-R, POINTS = 4, 200
+R, POINTS, SCALAR = 4, 200, 16 if IS_COMPLEX else 8
 # The most calls: a snapshot solve, set-up apart from the solves, a sweep, and a solve.
 BUDGETS = {"split": (6, 100, 8, 5), "rows": (11, 270, 6, 7)}
 
@@ -28,7 +29,7 @@ def test_traffic_is_within_its_budget_and_online_is_free_of_n(form):
         assert 0 < traffic["snapshots"].calls <= R * snapshot and 0 < traffic["set-up"].calls <= set_up
         assert (traffic["sweep"].calls, traffic["solve"].calls) == (sweep, solve)
         # A point's coefficients, residual and reason; or its fitted and checking rows of [A(p) X, b(p)].
-        point = 8 * R + 12 if form == "split" else 8 * (R + 1) * (R + 42 + 48)
+        point = SCALAR * R + 12 if form == "split" else SCALAR * (R + 1) * (R + 42 + 48)
         assert point * POINTS / 2 < traffic["sweep"].bytes < point * POINTS + 1000
         assert traffic["solve"].bytes < (100 if form == "split" else point + 1000)
     assert large["set-up"].bytes < 4 * small["set-up"].bytes  # n grew 16 times, and the halo 4 times

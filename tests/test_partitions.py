@@ -137,7 +137,9 @@ def test_training_on_groups_meets_the_tolerance(bench, solves):
     snap = bench.snap(family, TrainingParameters=np.linspace(0, 1, 20), Tolerances=1e-5, Partitions=3)
     assert family.residual(0.123, bench.solve(snap, 0.123, 60)) < 1e-5
     assert snap.getTraining().reason == Reason.CONVERGED_RTOL and snap.getBasisSize() <= 6
-    assert {ranks for ranks, *_ in solves} == {1} and len(solves) <= -(-6 // bench.mpi.size)
+    shares = bench.mpi.allgather(len(solves))
+    assert {ranks for ranks, *_ in solves} == {1} and sum(shares) == snap.getSolveCount()
+    assert min(shares) >= 1 and max(shares) - min(shares) <= 1
 
 
 def test_what_cannot_move_to_a_group_is_refused(bench):

@@ -8,6 +8,7 @@ from transfer import convection_diffusion
 
 from snappetsc import SNAP, grids
 from snappetsc.interop import to_mat, to_vec
+from snappetsc.parallel.collectives import share
 from snappetsc.runtime import PETSc
 
 WORLD = PETSc.COMM_WORLD.tompi4py()
@@ -47,3 +48,13 @@ with build(PETSc.COMM_WORLD) as shared, build(PETSc.COMM_SELF) as alone:
         if WORLD.rank == 0:
             name = f"10^6 points, r = {shared.getBasisSize()}, {what}, {WORLD.size} ranks"
             row((name, times[0], residuals[0]), ("1 rank", times[1], residuals[1]), 0.85 * WORLD.size)
+
+    # What the machine itself allows: the same shares of the points, with no communication at all.
+    model, mine = alone.getReducedModel(), POINTS[share(len(POINTS), WORLD)]
+
+    def apart() -> None:
+        model.sweep(mine, False)
+        WORLD.Barrier()
+
+    times = medians(7, apart, lambda: first_alone(alone, False))
+    PETSc.Sys.Print(f"\nIndependent processes with no communication gain {times[1] / times[0]:.2f} times.")
