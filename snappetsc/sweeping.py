@@ -26,19 +26,18 @@ _TRUSTED_FACTOR = 10.0
 def _shared(comm: Comm, model: SplitModel, ps: np.ndarray, keep: bool) -> Sweep:
     if comm.size == 1:
         return model.solve(ps, keep)
-    mine = share(len(ps), comm) if len(ps) >= _FEWEST_TO_SHARE else slice(None)
+    few = len(ps) < _FEWEST_TO_SHARE
     with together(comm):
-        part = model.solve(ps[mine], keep)
-    if len(ps) < _FEWEST_TO_SHARE:
+        part = model.solve(ps, keep) if few else model.solve_part(ps, share(len(ps), comm), keep)
+    if few:
         return part
     arrays = {name: values for name in POINT_FIELDS if (values := getattr(part, name)) is not None}
     is_complex = anywhere(comm, any(map(np.iscomplexobj, arrays.values())))
     for name, values in arrays.items():
-        dtype = np.complex128 if is_complex and name in ("coefficients", "outputs") else values.dtype
-        arrays[name] = np.empty((len(ps), *values.shape[1:]), dtype)
-        arrays[name][mine] = values
+        if is_complex and name in ("coefficients", "outputs"):
+            arrays[name] = values.astype(np.complex128, copy=False)
         fill_shares(comm, arrays[name])
-    return replace(part, parameters=ps, **arrays)
+    return replace(part, **arrays)
 
 
 @dataclass(eq=False)

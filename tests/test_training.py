@@ -71,6 +71,20 @@ def test_wide_band_is_cut_into_pieces(bench):
     np.testing.assert_allclose(bench.solve(snap, ps[-1], family.n), X @ sweep.coefficients[-1], atol=1e-12)
 
 
+@pytest.mark.parametrize("largest", [16, 100], ids=["pieces", "whole"])
+def test_a_ranks_share_of_a_sweep_may_be_any_run_of_points_or_none(bench, largest):
+    band = np.linspace(1, 10, 60)
+    snap = bench.snap(resonant(), TrainingParameters=band, Tolerances=1e-2, MaxBasisSize=largest)
+    ps = np.linspace(1.03, 9.97, 7000)
+    expected = snap.sweep(ps)
+    for part in (slice(0, 0), slice(41, 41), slice(41, 42), slice(41, 6500)):
+        found = snap._workspace.sweeper.model.solve_part(ps, part, True)
+        for name in ("coefficients", "residuals", "reasons"):
+            values = np.zeros_like(getattr(expected, name))
+            values[part] = getattr(expected, name)[part]
+            np.testing.assert_allclose(getattr(found, name), values, atol=1e-8)
+
+
 def test_snapshot_limit(bench):
     snap = bench.snap(smooth(), TrainingParameters=RANGE)
     snap.setTolerances(1e-10, max_snapshots=3)

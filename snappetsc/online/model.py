@@ -98,11 +98,22 @@ class Model(Generic[CellT]):
             if keep and not whole:
                 result = replace(result, coefficients=np.zeros((0, self.size, *self.rhs_shape)))
             return result
+        return self.solve_part(ps, slice(0, len(ps)), keep)
+
+    def solve_part(self, ps: np.ndarray, part: slice, keep: bool) -> Sweep:
+        """Solve at ``ps[part]`` alone, into arrays with room for all of ``ps``."""
+        whole = len(self.pieces) == 1 and len(self.pieces[0].cells) == 1
         arrays: dict[str, np.ndarray] = {}
-        for first, piece, cell, members in self.route(ps):
+        for first, piece, cell, members in self.route(ps[part]):
             step = self._chunk(piece, cell)
-            for start in range(0, len(members), step):
-                index = slice(start, start + step) if whole else members[start : start + step]
+            # An empty part is solved too, to learn which arrays there are.
+            for start in range(0, len(members), step) if part.stop > part.start else [0]:
+                low = part.start + start
+                index = (
+                    slice(low, min(low + step, part.stop))
+                    if whole
+                    else part.start + members[start : start + step]
+                )
                 result = self._answer(piece, cell, ps[index], keep)
                 self._store(arrays, result, index, len(ps), slice(first, first + piece.size))
         return replace(result, parameters=ps, **arrays)  # type: ignore[arg-type]
