@@ -220,6 +220,22 @@ def test_symbolic_factorisation_is_reused(bench):
     assert symbolic.getPerfInfo()["count"] - before <= 1
 
 
+@pytest.mark.parametrize("b", [1e-140, 1e-55, 1, 1e55, 1e140])
+@pytest.mark.parametrize("terms, theta", [(1, 1), (1e55, 1e-55), (1e-100, 1e100), (1e100, 1e-100), (1, 1j)])
+def test_one_point_has_its_true_residual_at_any_scale(bench, terms, theta, b):
+    plain = smooth()
+    family = Family(
+        [terms * A for A in plain.terms],
+        lambda p: tuple(theta * factor for factor in plain.theta(p)),
+        [b * vector for vector in plain.vectors],
+        plain.phi,
+    )
+    snap = bench.snap(family, snapshots=SNAPSHOTS[:3])
+    one, X = snap.sweep([0.9]), bench.basis(snap)
+    true = plain.residual(0.9, X @ one.coefficients[0] * (terms * theta / b))
+    assert 1e-7 < true < 0.1 and one.residuals[0] == pytest.approx(true, rel=1e-6)
+
+
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_one_point_gets_the_answer_and_reason_that_it_has_in_a_sweep(bench, vectorized):
     family = smooth()

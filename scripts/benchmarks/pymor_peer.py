@@ -1,6 +1,6 @@
-"""pyMOR's side of rail.py, which runs this in pyMOR's own venv and reads the last line, as JSON.
+"""pyMOR's side of rail.py, which runs this in pyMOR's own venv and reads each line of output as JSON.
 
-    python pymor_peer.py FILE online           a reduced model of order 30: a sweep, and one solve
+    python pymor_peer.py FILE online           a model of order 30: times a sweep and one solve, a line of input
     python pymor_peer.py FILE real|imaginary K  the whole job, from K log-spaced shifts of that kind
 
 The reduced models are Galerkin projections on rational Krylov spaces. Accuracy is the worst true relative
@@ -51,15 +51,17 @@ def worst_residual(basis: np.ndarray) -> float:
     return worst
 
 
-def online() -> dict[str, float]:
+def online() -> None:
     rom, basis = reduced("imaginary", 15)
     factors = [ExpressionParameterFunctional("1j * w[0]", {"w": 1}), -1.0]
     stationary = StationaryModel(LincombOperator([rom.E, rom.A], factors), rom.B)
-    parts = (OMEGA[k::10] for k in range(5))  # new points each time, since pyMOR caches its results
-    (sweep,) = medians(5, lambda: rom.transfer_function.freq_resp(next(parts)))
-    mus = iter(OMEGA.tolist())
-    (solve,) = medians(1000, lambda: stationary.solve(next(mus)))
-    return {"point": sweep / len(OMEGA[::10]), "solve": solve, "residual": worst_residual(basis)}
+    # New points each time, since pyMOR caches its results.
+    parts, mus = (OMEGA[k::25] for k in range(25)), iter(OMEGA.tolist())
+    print(json.dumps({"residual": worst_residual(basis)}), flush=True)
+    for _ in sys.stdin:
+        (sweep,) = medians(1, lambda: rom.transfer_function.freq_resp(next(parts)))
+        (solve,) = medians(200, lambda: stationary.solve(next(mus)))
+        print(json.dumps({"point": sweep / len(OMEGA[::25]), "solve": solve}), flush=True)
 
 
 def whole_job(kind: str, count: int) -> dict[str, float]:
@@ -70,4 +72,7 @@ def whole_job(kind: str, count: int) -> dict[str, float]:
     return {"offline": offline, "total": time.perf_counter() - start, "residual": worst_residual(basis)}
 
 
-print(json.dumps(online() if sys.argv[2] == "online" else whole_job(sys.argv[2], int(sys.argv[3]))))
+if sys.argv[2] == "online":
+    online()
+else:
+    print(json.dumps(whole_job(sys.argv[2], int(sys.argv[3]))))

@@ -26,7 +26,7 @@ RTOL = 1e-5
 ROUTES = (("imaginary", 23), ("real", 46))
 
 
-def pymor(*arguments: object) -> dict[str, float]:
+def start_pymor(*arguments: object) -> subprocess.Popen[str]:
     command = [
         OPTIONS.getString("pymor"),
         str(Path(__file__).with_name("pymor_peer.py")),
@@ -36,12 +36,34 @@ def pymor(*arguments: object) -> dict[str, float]:
     clean = {
         name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "OMPI", "PMI"))
     }
-    return json.loads(subprocess.check_output(command, env=clean, text=True).splitlines()[-1])
+    return subprocess.Popen(command, env=clean, text=True, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def pymor(kind: str, count: int) -> dict[str, float]:
+    with start_pymor(kind, count) as peer:
+        return json.loads(peer.stdout.readline())
 
 
 def lstsq_loop() -> None:
     for matrix in PROBLEMS:
         np.linalg.lstsq(matrix[:, :30], matrix[:, 30], rcond=None)
+
+
+def online(snap: SNAP) -> tuple[np.ndarray, float]:
+    """Seconds a point: our sweep, lstsq, pyMOR's sweep, our one point, pyMOR's. Then pyMOR's residual.
+
+    The rivals take turns, since the speed of a shared machine drifts.
+    """
+    singles, rounds = iter(POINTS[:, np.newaxis]), []
+    with start_pymor("online") as peer:
+        residual = json.loads(peer.stdout.readline())["residual"]
+        for _ in range(25):
+            ours = medians(1, lambda: snap.sweep(POINTS), lstsq_loop) / (len(POINTS), len(PROBLEMS))
+            (single,) = medians(200, lambda: snap.sweep(next(singles)))
+            print(file=peer.stdin, flush=True)
+            theirs = json.loads(peer.stdout.readline())
+            rounds.append([*ours, theirs["point"], single, theirs["solve"]])
+    return np.median(rounds, axis=0), residual
 
 
 def fixed_snapshots() -> tuple[float, float]:
@@ -53,20 +75,13 @@ def fixed_snapshots() -> tuple[float, float]:
         (offline,) = medians(1, snap.setUp)
         full, exact = np.median(np.diff([seconds for seconds, _ in solves])), max(each for _, each in solves)
         residual = snap.sweep(POINTS).residuals.max()
-        sweep, lstsq = medians(15, lambda: snap.sweep(POINTS), lstsq_loop) / (len(POINTS), len(PROBLEMS))
-        singles = iter(POINTS[:, np.newaxis])
-        (single,) = medians(2000, lambda: snap.sweep(next(singles)))
+        (sweep, lstsq, their_sweep, single, their_single), their_residual = online(snap)
         spent = snap.getSolveTime()
-    peer = pymor("online")
     ours = ("a point of a sweep, r = 30", sweep, residual)
     row(ours, ("`numpy.linalg.lstsq`, 120×30", lstsq, np.nan), 100)
-    row(ours, ("pyMOR's `freq_resp`, order 30", peer["point"], peer["residual"]), 100)
+    row(ours, ("pyMOR's `freq_resp`, order 30", their_sweep, their_residual), 100)
     row(ours, ("a KSP solve", full, exact), 20_000)
-    row(
-        ("a sweep of one point", single, residual),
-        ("pyMOR's `rom.solve`", peer["solve"], peer["residual"]),
-        10,
-    )
+    row(("a sweep of one point", single, residual), ("pyMOR's `rom.solve`", their_single, their_residual), 10)
     row(
         ("set-up apart from the solves", offline - spent, np.nan),
         ("the 30 solves", spent, np.nan),

@@ -58,7 +58,7 @@ static void find_variants(void) {
 
 /* The buffers that one call holds. After the first error every further step does nothing. */
 typedef struct {
-  Py_buffer views[10];
+  Py_buffer views[11];
   int count, failed;
 } Call;
 
@@ -116,10 +116,15 @@ static Array take(Call *call, PyObject *object, const char *name, int flags, int
 #define TAKE(call, object, name, flags, ...) \
   take(call, object, name, flags, sizeof((idx[]){__VA_ARGS__}) / sizeof(idx), (idx[]){__VA_ARGS__})
 
-static PyObject *conclude(Call *call, int status, Py_ssize_t result) {
+/* Give the buffers back. Returns 0, with an exception set, if the call has failed. */
+static int release(Call *call, int status) {
   while (call->count) PyBuffer_Release(call->views + --call->count);
-  if (call->failed) return NULL;
-  return status ? PyErr_NoMemory() : PyLong_FromSsize_t(result);
+  if (status && !call->failed) PyErr_NoMemory();
+  return !status && !call->failed;
+}
+
+static PyObject *conclude(Call *call, int status, Py_ssize_t result) {
+  return release(call, status) ? PyLong_FromSsize_t(result) : NULL;
 }
 
 /* Run the job without the GIL, and return how many lanes failed. */
@@ -175,10 +180,14 @@ static void take_pencil(Call *call, Job *job, PyObject *terms[3], PyObject *rhs[
             "not decrease, and lie within the rows");
 }
 
-static void take_verdicts(Call *call, Job *job, PyObject *failed) {
-  job->failed = TAKE(call, failed, "failed", FLAG | OUTPUT, job->m).data;
+static void require_solvable(Call *call, const Job *job) {
   require(call, job->coefficients.cplx == job->cplx, "coefficients", "be complex just if some input is");
   require(call, job->rows >= job->r, "the matrices", "have no fewer rows than columns");
+}
+
+static void take_verdicts(Call *call, Job *job, PyObject *failed) {
+  job->failed = TAKE(call, failed, "failed", FLAG | OUTPUT, job->m).data;
+  require_solvable(call, job);
 }
 
 static PyObject *py_solve(PyObject *module, PyObject *args) {
@@ -199,6 +208,39 @@ static PyObject *py_solve(PyObject *module, PyObject *args) {
   if (probe && !call.failed)
     require(&call, larger(job.ends[job.r - 1], job.r) <= job.rows - TILE, "ends", "stop above the sketch");
   return run(&call, wide ? variant->run_wide : variant->run_lanes, &job);
+}
+
+static PyObject *py_solve_point(PyObject *module, PyObject *args) {
+  const char *name;
+  PyObject *terms[3], *rhs[3], *ends, *columns, *column_ends, *noise, *coefficients;
+  char failed = 0;
+  Job job = {.m = 1, .nb = 1, .failed = &failed};
+  Call call = {0};
+  if (!PyArg_ParseTuple(args, "s(OOOOO)(OOO)OOdO", &name, terms, terms + 1, rhs, rhs + 1, &ends, &columns,
+                        &column_ends, &noise, terms + 2, rhs + 2, &job.tolerance, &coefficients))
+    return NULL;
+  const Variant *variant = take_variant(&call, name);
+  job.coefficients = TAKE(&call, coefficients, "coefficients", REAL | COMPLEX | OUTPUT, 1, -1);
+  job.r = job.coefficients.shape[1];
+  take_pencil(&call, &job, terms, rhs, ends, variant->width);
+  require_solvable(&call, &job);
+  const idx count = job.terms.count * job.r + job.rhs.count;
+  const Array gauge = TAKE(&call, columns, "columns", REAL | PACKED, count, -1, -1);
+  Point point = {(const double *)gauge.data, .planes = gauge.shape[1], .rows = gauge.shape[2]};
+  point.ends = (const int64_t *)TAKE(&call, column_ends, "ends", INTEGER | PACKED, count).data;
+  point.noise = (const double *)TAKE(&call, noise, "noise", REAL | PACKED, job.terms.count * job.r).data;
+  require(&call, point.planes <= 2, "columns", "have one or two planes");
+  for (idx j = 0; j < count && !call.failed; j++)
+    require(&call, point.ends[j] <= point.rows, "ends", "lie within the rows");
+  point.residual = point.rhs_norm = point.rounding = NAN;
+  int status = 0;
+  if (!call.failed) {
+    Py_BEGIN_ALLOW_THREADS
+    status = variant->run_wide(&job);
+    if (!status && !failed) status = variant->run_point(&job, &point);
+    Py_END_ALLOW_THREADS
+  }
+  return release(&call, status) ? Py_BuildValue("ddd", point.residual, point.rhs_norm, point.rounding) : NULL;
 }
 
 static PyObject *py_norms(PyObject *module, PyObject *args) {
@@ -300,6 +342,7 @@ static PyMethodDef methods[] = {
     {"variants", py_variants, METH_NOARGS,
      "The vector width of each variant that this CPU runs, fastest first."},
     {"solve", py_solve, METH_VARARGS, "Solve a packed pencil at many parameters."},
+    {"solve_point", py_solve_point, METH_VARARGS, "Solve at one parameter, and measure the residual."},
     {"norms", py_norms, METH_VARARGS, "Residual and right-hand-side norms of a packed pencil."},
     {"solve_stacked", py_solve_stacked, METH_VARARGS, "Solve a stack of least-squares problems."},
     {"fold", py_fold, METH_VARARGS, "Fold a block of rows into a triangular factor."},

@@ -26,6 +26,18 @@ def solve(
 ) -> int:
     """Solve a pencil at m parameters, and return how many failed."""
 
+def solve_point(
+    variant: str,
+    packed: Packed,  # in strips
+    gauge: tuple[np.ndarray, np.ndarray, np.ndarray],  # columns, ends and noise: see _kernel_jobs.h
+    theta: np.ndarray,  # (1, Q)
+    phi: np.ndarray,  # (1, P)
+    tolerance: float,
+    coefficients: np.ndarray,  # output (1, r)
+    /,
+) -> tuple[float, float, float]:
+    """Solve at one parameter. Returns the gauge's residual, |b| and rounding level; NaN if it failed."""
+
 def norms(
     variant: str,
     packed: Packed,

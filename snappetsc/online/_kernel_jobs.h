@@ -60,12 +60,22 @@ typedef struct {
   double *residuals, *sizes;
 } Job;
 
+/* The terms that give the residual at one parameter, laid out by single.py. */
+typedef struct {
+  const double *columns; /* (Q r + P, planes, rows): column j of term q at j Q + q, then the right-hand sides */
+  const int64_t *ends;   /* each column is zero from this row on */
+  const double *noise;   /* how much each column of a term magnifies rounding errors */
+  idx planes, rows;
+  double residual, rhs_norm, rounding; /* the results */
+} Point;
+
 /* Each function returns 0, or -1 if memory ran out. */
 typedef int Routine(const Job *);
 typedef struct {
   const char *name;
   int width;
   Routine *run_lanes, *run_wide, *run_stacked, *run_norms;
+  int (*run_point)(const Job *, Point *);
   int (*run_fold)(const Array *triangle, const Array *block);
   double (*run_spin)(idx turns);
 } Variant;
@@ -82,6 +92,12 @@ INLINE double read_double(const char *p) {
   double x;
   memcpy(&x, p, sizeof x);
   return x;
+}
+
+/* Entry (0, i) of a matrix. */
+INLINE void read_scalar(const Array *a, idx i, double z[2]) {
+  const char *p = entry(a, 0, i, 0);
+  z[0] = read_double(p), z[1] = a->cplx ? read_double(p + sizeof(double)) : 0;
 }
 
 /* Room aligned to a cache line, to be released by free(*handle); NULL if there is none. */

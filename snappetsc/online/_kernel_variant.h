@@ -87,6 +87,9 @@
 #define solve_stacked NAMED(solve_stacked)
 #define fold_as NAMED(fold_as)
 #define fold NAMED(fold)
+#define add_column NAMED(add_column)
+#define norm_of NAMED(norm_of)
+#define measure_point NAMED(measure_point)
 #define spin NAMED(spin)
 #endif
 
@@ -95,6 +98,7 @@
 #include "_kernel_reflect.h"
 
 #include "_kernel_lanes.h"
+#include "_kernel_point.h"
 #include "_kernel_wide.h"
 
 /* Twelve independent chains of multiply-adds, 24 W flops a turn: the peak that benchmarks compare with. */
@@ -109,7 +113,7 @@ static double spin(idx turns) {
 }
 
 static const Variant NAMED(variant) = {
-    QUOTE(VARIANT), W, solve_lanes, solve_wide, solve_stacked, norms, fold, spin,
+    QUOTE(VARIANT), W, solve_lanes, solve_wide, solve_stacked, norms, measure_point, fold, spin,
 };
 
 #undef VARIANT

@@ -13,6 +13,8 @@ _ONE.flags.writeable = False
 
 def as_numbers(values: Any, name: str) -> np.ndarray:
     """A new float64 or complex128 array."""
+    if type(values) is np.ndarray and values.dtype.char in "dD" and values.dtype.isnative:
+        return values.copy()
     try:
         array = np.asarray(list(values) if isinstance(values, Iterator) else values)
     except ValueError as error:
@@ -113,10 +115,13 @@ class Coefficients:
         """A quick way for one parameter, if the result is a tuple of finite floats as it nearly always is."""
         if type(result) is not tuple or len(result) != self.count:
             return None
-        row = [x[0] if self.vectorized and type(x) is np.ndarray and x.shape == (1,) else x for x in result]
-        for x in row:
+        row = []
+        for x in result:
+            if type(x) is np.ndarray and self.vectorized and x.shape == (1,):
+                x = x.item()
             if not (isinstance(x, (float, complex)) and cmath.isfinite(x)):
                 return None
+            row.append(x)
         return np.array([row])
 
     def _in_turn(self, results: Iterable[Any]) -> np.ndarray:

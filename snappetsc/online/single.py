@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .cells import SplitCell, rounding_allowance
+from .cells import Gauge, SplitCell, rounding_allowance
 from .lstsq import VARIANTS, suspect_tolerance
 from .model import Piece
 from .reasons import Reason
@@ -18,6 +18,20 @@ if VARIANTS:
     from . import _kernel
 
 _MET, _UNCHECKED = (np.array([r], np.int32) for r in (Reason.CONVERGED_RTOL, Reason.CONVERGED_NO_TOLERANCE))
+# The residual is formed with no scaling. With terms below this and b above its inverse, underflow is harmless.
+_SAFE = 1e60
+_VECTOR = 8  # columns that end on a whole vector leave no scalar loop to run
+
+
+def _columns(gauge: Gauge) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns, their ends and their noise, as the kernel's Point holds them."""
+    (_, k, r), rhs = gauge.pencil.terms.shape, gauge.pencil.rhs
+    columns = np.vstack([gauge.pencil.terms.transpose(2, 0, 1).reshape(-1, k), rhs[:, :, 0]])
+    columns = np.pad(columns, [(0, 0), (0, -k % _VECTOR)])
+    planes = np.stack([columns.real, columns.imag] if columns.imag.any() else [columns.real], axis=1)
+    ends = ((columns != 0) * np.arange(1, columns.shape[1] + 1, dtype=np.int64)).max(axis=1)
+    noise = rounding_allowance(r) * np.finfo(float).eps * gauge.noise.T.ravel()
+    return np.ascontiguousarray(planes), ends + -ends % _VECTOR, noise
 
 
 class SinglePoint:
@@ -27,17 +41,18 @@ class SinglePoint:
     def serves(piece: Piece[SplitCell]) -> bool:
         cell = piece.cells[0]
         plain = len(piece.cells) == len(cell.gauges) == 1 and cell.normal is None
-        return bool(VARIANTS) and plain and 0 < piece.size <= cell.fit.terms.shape[1]
+        if not (VARIANTS and plain and 0 < piece.size <= cell.fit.terms.shape[1]):
+            return False
+        (gauge,) = cell.gauges
+        return all(each.size and abs(each).max() < _SAFE for each in (gauge.pencil.terms, gauge.noise))
 
     def __init__(self, piece: Piece[SplitCell]) -> None:
         fit, (gauge,) = piece.cells[0].fit, piece.cells[0].gauges
         self._variant, width = next(iter(VARIANTS.items()))
-        self._fit, self._gauge = fit.packed(width), gauge.pencil.packed(0)
+        self._fit, self._gauge = fit.packed(width), _columns(gauge)
         self._is_complex = np.iscomplexobj(fit.terms) or np.iscomplexobj(fit.rhs)
-        self._shape, self._tolerance = (1, piece.size, 1), suspect_tolerance(piece.size)
-        self._noise = rounding_allowance(piece.size) * np.finfo(float).eps * gauge.noise
+        self._shape, self._tolerance = (1, piece.size), suspect_tolerance(piece.size)
         self._outputs = None if piece.outputs is None else np.ascontiguousarray(piece.outputs.T)
-        self._failed = np.empty(1, bool)  # written but never read, so threads may share it
 
     def solve(
         self, ps: np.ndarray, theta: np.ndarray, phi: np.ndarray, rtol: float | None, keep: bool
@@ -45,15 +60,12 @@ class SinglePoint:
         """The result, or None if the point needs the judgement of the general path."""
         is_complex = self._is_complex or theta.itemsize == 16 or phi.itemsize == 16
         c = np.empty(self._shape, complex if is_complex else float)
-        if _kernel.solve(self._variant, True, self._fit, theta, phi, self._tolerance, c, self._failed):
+        residual, rhs, rounding = _kernel.solve_point(
+            self._variant, self._fit, self._gauge, theta, phi, self._tolerance, c
+        )
+        if not (1 / _SAFE < rhs < math.inf and residual < math.inf and c.item(0)):
             return None
-        norm, size = np.empty((1, 1)), np.empty((1, 1))
-        _kernel.norms(self._variant, self._gauge, theta, phi, c, norm, size)
-        residual, rhs = norm.item(), size.item()
-        if not (0 < rhs < math.inf and residual < math.inf and c.item(0)):
-            return None
-        c = c[:, :, 0]
-        if rtol is not None and residual + abs(theta).dot(self._noise).dot(abs(c[0])).item() > rtol * rhs:
+        if rtol is not None and not residual + rounding <= rtol * rhs:
             return None
         outputs = None if self._outputs is None else c.dot(self._outputs)
         reasons = (_UNCHECKED if rtol is None else _MET).copy()
