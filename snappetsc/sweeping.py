@@ -55,6 +55,12 @@ class Sweeper:
     def _rectangular(self) -> bool:
         return self.library.problem.rows.size > self.library.problem.columns.size
 
+    @cached_property
+    def _direct(self) -> bool:
+        """Whether there is nothing to divide and nothing to check."""
+        exact = isinstance(self.model, SplitModel) and self.model.residual_type == "exact"
+        return exact and self.basis.layout.comm.size == 1 and not self._rectangular
+
     @property
     def residual_type(self) -> str:
         return "exact" if self.exact else self.model.residual_type
@@ -62,6 +68,8 @@ class Sweeper:
     def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
         model = self.model
+        if self._direct:
+            return model.solve(ps, keep)
         known = isinstance(model, SplitModel) and model.pieces[0].cells[0].normal is not None
         optimality = self._rectangular and not known and (self.exact or model.rtol is not None)
         final = model.residual_type == "exact" and not optimality

@@ -1,9 +1,11 @@
 """The short path for one parameter against LAPACK, on every compiled variant that this CPU runs."""
 
+import copy
 from unittest import mock
 
 import numpy as np
 import pytest
+from families import smooth
 
 from snappetsc.online import lstsq
 from snappetsc.online.cells import Gauge, Sample, SplitCell
@@ -52,3 +54,9 @@ def test_singular_and_extreme_points_are_left_to_the_general_path(variant, theta
     rng = np.random.default_rng(0)
     path, _ = single(variant, rng.random((1, 20, 3)).repeat(2, 0), rng.random((1, 20, 1)), np.ones((2, 3)))
     assert path.solve(POINT, np.array([theta], float), np.array([[phi]], float), None, True) is None
+
+
+def test_a_model_that_has_solved_one_point_can_be_copied(bench):
+    model = bench.snap(smooth(), snapshots=[0, 0.5, 1]).getReducedModel()
+    expected = model.sweep([0.3]).coefficients
+    np.testing.assert_array_equal(copy.deepcopy(model).sweep([0.3]).coefficients, expected)

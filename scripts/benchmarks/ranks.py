@@ -43,7 +43,7 @@ with build(PETSc.COMM_WORLD) as shared, build(PETSc.COMM_SELF) as alone:
     PETSc.Sys.Print(HEADER)
     for keep, what in ((True, "with coefficients"), (False, "outputs only")):
         times = medians(
-            7, lambda keep=keep: shared.sweep(POINTS, keep), lambda keep=keep: first_alone(alone, keep)
+            15, lambda keep=keep: shared.sweep(POINTS, keep), lambda keep=keep: first_alone(alone, keep)
         )
         if WORLD.rank == 0:
             name = f"10^6 points, r = {shared.getBasisSize()}, {what}, {WORLD.size} ranks"
@@ -56,5 +56,5 @@ with build(PETSc.COMM_WORLD) as shared, build(PETSc.COMM_SELF) as alone:
         model.sweep(mine, False)
         WORLD.Barrier()
 
-    times = medians(7, apart, lambda: first_alone(alone, False))
+    times = medians(15, apart, lambda: first_alone(alone, False))
     PETSc.Sys.Print(f"\nIndependent processes with no communication gain {times[1] / times[0]:.2f} times.")

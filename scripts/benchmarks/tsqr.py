@@ -1,6 +1,6 @@
 """TSQR's R factor against scipy.linalg.qr and SLEPc's BV TSQR, with one thread a rank.
 
-    scripts/run [--complex] [-n RANKS] scripts/benchmarks/tsqr.py [-rows 2000000] [-columns 30] [-repeats 5]
+    scripts/run [--complex] [-n RANKS] scripts/benchmarks/tsqr.py [-rows 2000000] [-columns 30] [-repeats 41]
 
 On several ranks it also times rank 0 alone on the whole matrix, while the others sleep. Times are medians,
 and the rivals take turns. The condition number is about 1e10. The error is the largest distance of the
@@ -85,7 +85,7 @@ def main() -> None:
         ("TSQR", WORLD.size): lambda: timed(lambda: tsqr(WORLD, [local], COLUMNS, SCALAR)),
     }
     times, factors = defaultdict(list), {}
-    for repeat in range(OPTIONS.getInt("repeats", 5)):
+    for repeat in range(OPTIONS.getInt("repeats", 41)):
         for key, rival in rivals.items():
             if key[0] == "TSQR" or repeat < 3:  # the others take seconds
                 seconds, factors[key] = rival()

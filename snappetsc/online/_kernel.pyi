@@ -28,8 +28,8 @@ def solve(
 
 def solve_point(
     variant: str,
-    packed: Packed,  # in strips
-    gauge: tuple[np.ndarray, np.ndarray, np.ndarray],  # columns, ends and noise: see _kernel_jobs.h
+    packed: tuple[memoryview, ...],  # a Packed in strips
+    gauge: tuple[memoryview, ...],  # columns, ends and noise: see _kernel_jobs.h
     theta: np.ndarray,  # (1, Q)
     phi: np.ndarray,  # (1, P)
     tolerance: float,

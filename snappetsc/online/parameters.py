@@ -29,6 +29,8 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
 def as_parameters(ps: Any, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """Parameters, one a row: an array of shape (m,) or (m, d). ``shape`` is that of one parameter."""
     array = as_numbers(ps, name)
+    if shape == () and array.shape == (1,) and cmath.isfinite(array.item()):
+        return array
     if array.ndim == 0:
         array = array.reshape(1)
     if array.shape == (0,) and shape is not None:
@@ -39,7 +41,7 @@ def as_parameters(ps: Any, name: str, shape: tuple[int, ...] | None = None) -> n
         raise ValueError(
             f"a parameter in {name} must be {_kind(shape)} like the snapshots', not {_kind(array.shape[1:])}"
         )
-    if not (cmath.isfinite(array.item()) if array.size == 1 else np.isfinite(array).all()):
+    if not np.isfinite(array).all():
         bad = _first_bad(array)
         raise ValueError(
             f"parameter {bad} in {name} is {describe(array[bad])}: NaN and infinity are not allowed"

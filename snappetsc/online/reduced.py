@@ -30,6 +30,9 @@ class SplitModel(Model[SplitCell]):
         plain = len(self.pieces) == 1 and not self.rhs_shape and self.residual_type == "exact"
         return SinglePoint(self.pieces[0]) if plain and SinglePoint.serves(self.pieces[0]) else None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_single"}  # it is for this CPU
+
     def solve(self, ps: np.ndarray, keep: bool) -> Sweep:
         if len(ps) == 1 and self.kernel != "numpy" and self._single is not None:
             result = self._single.solve(ps, self.theta(ps), self.phi(ps), self.rtol, keep)

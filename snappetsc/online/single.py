@@ -18,6 +18,7 @@ if VARIANTS:
     from . import _kernel
 
 _MET, _UNCHECKED = (np.array([r], np.int32) for r in (Reason.CONVERGED_RTOL, Reason.CONVERGED_NO_TOLERANCE))
+_REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 # The residual is formed with no scaling. With terms below this and b above its inverse, underflow is harmless.
 _SAFE = 1e60
 _VECTOR = 8  # columns that end on a whole vector leave no scalar loop to run
@@ -49,7 +50,9 @@ class SinglePoint:
     def __init__(self, piece: Piece[SplitCell]) -> None:
         fit, (gauge,) = piece.cells[0].fit, piece.cells[0].gauges
         self._variant, width = next(iter(VARIANTS.items()))
-        self._fit, self._gauge = fit.packed(width), _columns(gauge)
+        # A memoryview hands its buffer to the kernel several times faster than an array does.
+        self._fit = tuple(array.data for array in fit.packed(width))
+        self._gauge = tuple(array.data for array in _columns(gauge))
         self._is_complex = np.iscomplexobj(fit.terms) or np.iscomplexobj(fit.rhs)
         self._shape, self._tolerance = (1, piece.size), suspect_tolerance(piece.size)
         self._outputs = None if piece.outputs is None else np.ascontiguousarray(piece.outputs.T)
@@ -59,7 +62,7 @@ class SinglePoint:
     ) -> Sweep | None:
         """The result, or None if the point needs the judgement of the general path."""
         is_complex = self._is_complex or theta.itemsize == 16 or phi.itemsize == 16
-        c = np.empty(self._shape, complex if is_complex else float)
+        c = np.empty(self._shape, _COMPLEX if is_complex else _REAL)
         residual, rhs, rounding = _kernel.solve_point(
             self._variant, self._fit, self._gauge, theta, phi, self._tolerance, c
         )
@@ -68,5 +71,15 @@ class SinglePoint:
         if rtol is not None and not residual + rounding <= rtol * rhs:
             return None
         outputs = None if self._outputs is None else c.dot(self._outputs)
-        reasons = (_UNCHECKED if rtol is None else _MET).copy()
-        return Sweep(ps, c if keep else None, outputs, np.array([residual / rhs]), "exact", reasons)
+        residuals = np.empty(1)
+        residuals[0] = residual / rhs
+        result = object.__new__(Sweep)  # a frozen dataclass's __init__ makes a call for each field
+        result.__dict__.update(
+            parameters=ps,
+            coefficients=c if keep else None,
+            outputs=outputs,
+            residuals=residuals,
+            residual_type="exact",
+            reasons=(_UNCHECKED if rtol is None else _MET).copy(),
+        )
+        return result
