@@ -58,10 +58,8 @@ def _counts(count: Any, axes: int) -> list[int]:
     if counts.dtype.kind not in "iu" or counts.shape not in ((), (axes,)) or (counts < 1).any():
         raise ValueError(f"count must be a positive integer, or for a grid one an axis, not {count!r}")
     counts = np.broadcast_to(counts, axes)
-    if counts.prod(dtype=float) > MOST_POINTS:
-        raise ValueError(
-            f"the set would have {counts.prod(dtype=float):.3g} points, more than {MOST_POINTS:.0e}: use sobol"
-        )
+    if (points := counts.prod(dtype=float)) > MOST_POINTS:
+        raise ValueError(f"the set would have {points:.3g} points, more than {MOST_POINTS:.0e}: use sobol")
     return counts.tolist()
 
 

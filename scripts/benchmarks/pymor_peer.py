@@ -1,6 +1,6 @@
 """pyMOR's side of rail.py, which runs this in pyMOR's own venv and reads each line of output as JSON.
 
-    python pymor_peer.py FILE online           a model of order 30: times a sweep and one solve, a line of input
+    python pymor_peer.py FILE online            order 30: time a sweep and one solve for each line of input
     python pymor_peer.py FILE real|imaginary K  the whole job, from K log-spaced shifts of that kind
 
 The reduced models are Galerkin projections on rational Krylov spaces. Accuracy is the worst true relative

@@ -19,7 +19,7 @@ if VARIANTS:
 
 _MET, _UNCHECKED = (np.array([r], np.int32) for r in (Reason.CONVERGED_RTOL, Reason.CONVERGED_NO_TOLERANCE))
 _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
-# The residual is formed with no scaling. With terms below this and b above its inverse, underflow is harmless.
+# The residual is formed unscaled. With terms below this and b above its inverse, underflow is harmless.
 _SAFE = 1e60
 _VECTOR = 8  # columns that end on a whole vector leave no scalar loop to run
 
