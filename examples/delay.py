@@ -25,8 +25,9 @@ from snappetsc.runtime import PETSc
 
 TAU, KAPPA = 0.1, 2.1
 LOW, HIGH = 0.1j, 1000j
+IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 # On a real build a snapshot gives two basis vectors, its real and imaginary parts, so fewer do as well.
-SNAPSHOTS = 20 if np.dtype(PETSc.ScalarType).kind == "c" else 14
+SNAPSHOTS = 20 if IS_COMPLEX else 14
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,35 @@ def exact_transfer(n: int, ps: np.ndarray) -> np.ndarray:
 
 
 def online_cost(snap: SNAP, ps: np.ndarray) -> float:
-    """Seconds a point, in the fastest of several sweeps."""
+    """Seconds a point: the median of several sweeps."""
     seconds = []
     for _ in range(9):
         start = time.perf_counter()
         snap.sweep(ps, coefficients=False)
         seconds.append(time.perf_counter() - start)
-    return min(seconds) / len(ps)
+    return float(np.median(seconds)) / len(ps)
+
+
+def full_cost(n: int) -> float:
+    """Seconds for a bare KSPSolve, without assembly: on one rank, a tridiagonal LU and one solve with it."""
+    identity, A1, b, x = assemble(n)
+    A, ksp, seconds = A1.duplicate(), PETSc.KSP().create(), []
+    pc = ksp.getPC()
+    ksp.setType("bcgs" if ksp.comm.size > 1 else "preonly")
+    pc.setType("bjacobi" if ksp.comm.size > 1 else "ilu")
+    ksp.setTolerances(rtol=1e-12)
+    # A real build can only time a real p, which is less work than the real-equivalent system.
+    for p in grids.log(LOW, HIGH, 5) if IS_COMPLEX else np.linspace(1, 5, 5):
+        A1.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        A.scale(-3 - np.exp(TAU * p))
+        A.shift(p)
+        ksp.setOperators(A)
+        start = time.perf_counter()
+        ksp.solve(b, x)
+        seconds.append(time.perf_counter() - start)
+    for obj in (pc, ksp, A, identity, A1, b, x):
+        obj.destroy()
+    return float(np.median(seconds))
 
 
 def peak_memory() -> int:
@@ -125,12 +148,14 @@ def main() -> Result:
     ps, checks = grids.log(LOW, HIGH, options.getInt("points", 5000)), options.getInt("checks", 50)
     small, picture = options.getInt("small", 10_000), options.getString("plot", "")
 
+    full = full_cost(n)
     with build(n, r) as snap:
         start = time.perf_counter()
         snap.setUp()
         offline = time.perf_counter() - start
         sweep, online = snap.sweep(ps, coefficients=False), online_cost(snap, ps)
-        full, overall = snap.getSolveTime() / snap.getSolveCount(), online + offline / len(ps)
+        overall = online + offline / len(ps)
+        even = f"{np.ceil(offline / (full - online)):.0f} points" if full > online else "never"
         PETSc.Sys.Print(
             f"delay: n = {n}, {r} snapshots, basis size {snap.getBasisSize()}, "
             f"{len(snap.getSampledRows()[0]) or n} rows by {snap.getType()}\n"
@@ -138,7 +163,7 @@ def main() -> Result:
             f"(worst of {len(ps)} points; median {np.median(sweep.residuals):.2e})\n"
             f"offline time      {offline:.3g} s  ({snap.getSolveTime():.3g} s in full solves)\n"
             f"online time       {online:.2g} s a point  ({full:.2g} s a full solve)\n"
-            f"speed-up          {full / online:.0f} online, {full / overall:.0f} all told"
+            f"speed-up          {full / online:.0f} online, {full / overall:.0f} all told; break-even: {even}"
         )
     if small:
         with build(small, r) as snap:

@@ -1,6 +1,7 @@
 #!/bin/bash
 # The heat example on a cluster. From the top of the checkout:  sbatch examples/heat.slurm
 # Add your site's account and partition, and load the modules that petsc4py and slepc4py were built with.
+# Install snappetsc into that Python first:  python -m pip install .
 #SBATCH --job-name=snap-heat
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=32

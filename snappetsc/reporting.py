@@ -26,6 +26,8 @@ def view_lines(settings: Settings, definition: Definition, workspace: Workspace 
         form = _FORMS.get(operator.form) or f"split form with {len(operator.objects)} terms"
         lines.append(f"operator: {form}, {operator.rows.size} x {operator.columns.size}")
     lines.append(f"kernel: {kernel_name(settings.kernel)}")
+    if (groups := min(settings.partitions, definition.comm.size)) > 1:
+        lines.append(f"partitions: {groups}, each with its own copy of the KSP for the snapshots")
     if workspace is None or workspace.sweeper is None:
         return [*lines, f"tolerance: {shown(settings.rtol)}, fallback: {settings.fallback}", "not set up yet"]
     library, model = workspace.library, workspace.sweeper.model

@@ -15,6 +15,7 @@ from .offline.library import Library
 from .offline.reduction import build_model, fully_split
 from .online.chart import Chart
 from .online.model import Model
+from .online.parameters import parameter_key
 from .online.reasons import Reason
 from .online.results import Sweep
 from .options import TRAINING_RTOL, Settings
@@ -34,10 +35,6 @@ _MOST_ROUNDS = 6
 _ONLINE = ("rtol", "max_snapshots", "max_basis_size", "fallback", "kernel", "error_if_not_converged")
 _REPORTING = ("view", "monitor", "progress", "converged_reason")
 _RUNNING = ("partitions", "checkpoint")
-
-
-def parameter_key(p: Any) -> bytes:
-    return np.asarray(p, np.complex128).tobytes()
 
 
 def _worst(result: Sweep, points: np.ndarray | slice = slice(None)) -> float:

@@ -25,13 +25,14 @@ def test_traffic_is_within_its_budget_and_online_is_free_of_n(form):
         assert small["sweep"].calls == small["solve"].calls == 0
         return
     snapshot, set_up, sweep, solve = BUDGETS[form]
+    headers = 300 + 64 * MPI.COMM_WORLD.size  # a gather of rows carries a short one from each rank
     for traffic in (small, large):
         assert 0 < traffic["snapshots"].calls <= R * snapshot and 0 < traffic["set-up"].calls <= set_up
         assert (traffic["sweep"].calls, traffic["solve"].calls) == (sweep, solve)
         # A point's coefficients, residual and reason; or its fitted and checking rows of [A(p) X, b(p)].
         point = SCALAR * R + 12 if form == "split" else SCALAR * (R + 1) * (R + 42 + 48)
-        assert point * POINTS / 2 < traffic["sweep"].bytes < point * POINTS + 1000
-        assert traffic["solve"].bytes < (100 if form == "split" else point + 1000)
+        assert point * POINTS / 2 < traffic["sweep"].bytes < point * POINTS + headers
+        assert traffic["solve"].bytes < (100 if form == "split" else point + headers)
     assert large["set-up"].bytes < 4 * small["set-up"].bytes  # n grew 16 times, and the halo 4 times
 
 

@@ -34,6 +34,16 @@ def solves(monkeypatch):
     return seen
 
 
+def test_view_names_the_groups(bench, tmp_path, options):
+    path = bench.mpi.bcast(tmp_path / "view.txt")
+    options["snap_view"] = f":{path}"
+    snap = bench.snap(smooth(30), snapshots=SNAPSHOTS, Partitions=2)
+    snap.setFromOptions()
+    snap.setUp()
+    bench.mpi.Barrier()
+    assert ("partitions: 2," in path.read_text()) == (bench.mpi.size > 1)
+
+
 def complex_and_penalised():
     family = smooth(60, columns=2)
     penalty = sp.csr_matrix(([1e30], ([5], [5])), shape=(60, 60))

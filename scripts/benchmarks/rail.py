@@ -1,7 +1,7 @@
 """rail_79841, first input, i[1e-4, 1e2], beside LAPACK, direct solves and pyMOR: scripts/benchmark rail.
 
-Accuracy is the worst relative residual. A direct solve is the median of the snapshot solves: a numerical
-factorisation and a solve, with the ordering reused.
+Accuracy is the worst relative residual. A direct solve is a bare numerical factorisation and a solve by the
+fastest LU of this build, with the ordering reused. A snapshot solve also forms A(p) and checks its result.
 """
 
 import json
@@ -11,6 +11,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
+from direct import fastest
 from measuring import HEADER, break_even, duration, medians, row
 from transfer import chosen_model, describe
 
@@ -49,38 +51,41 @@ def lstsq_loop() -> None:
         np.linalg.lstsq(matrix[:, :30], matrix[:, 30], rcond=None)
 
 
-def online(snap: SNAP) -> tuple[np.ndarray, float]:
-    """Seconds a point: our sweep, lstsq, pyMOR's sweep, our one point, pyMOR's. Then pyMOR's residual.
+def online(snap: SNAP) -> tuple[np.ndarray, float, float]:
+    """Seconds a point: our sweep, lstsq, pyMOR's sweep, our one point, pyMOR's, a direct solve.
 
-    The rivals take turns, since the speed of a shared machine drifts.
+    Also the residuals of pyMOR and the direct solves. The rivals take turns, since a machine's speed drifts.
     """
-    singles, rounds = iter(POINTS[:, np.newaxis]), []
+    singles, rounds, worst = iter(POINTS[:, np.newaxis]), [], 0.0
+    identity = sp.identity(len(MODEL.b), format="csr")  # as C, so that H is x
+    direct = fastest({"A": MODEL.A, "E": MODEL.E, "B": MODEL.b[:, np.newaxis], "C": identity})
     with start_pymor("online") as peer:
         residual = json.loads(peer.stdout.readline())["residual"]
-        for _ in range(25):
+        for s in POINTS[100::200]:
+            x, full = direct.solve(s.imag)
+            error = (s * MODEL.E - MODEL.A) @ x[:, 0] - MODEL.b
+            worst = max(worst, np.linalg.norm(error) / np.linalg.norm(MODEL.b))
             ours = medians(1, lambda: snap.sweep(POINTS), lstsq_loop) / (len(POINTS), len(PROBLEMS))
             (single,) = medians(200, lambda: snap.sweep(next(singles)))
             print(file=peer.stdin, flush=True)
             theirs = json.loads(peer.stdout.readline())
-            rounds.append([*ours, theirs["point"], single, theirs["solve"]])
-    return np.median(rounds, axis=0), residual
+            rounds.append([*ours, theirs["point"], single, theirs["solve"], full])
+    direct.destroy()
+    return np.median(rounds, axis=0), residual, worst
 
 
 def fixed_snapshots() -> tuple[float, float]:
     """r = 30 log-spaced snapshots. Returns the time and the residual of a direct solve."""
-    solves: list[tuple[float, float]] = []
     with SNAP().create() as snap:
         describe(snap, MODEL)
-        snap.setMonitor(lambda snap, count, residual: solves.append((snap.getSolveTime(), residual)))
         (offline,) = medians(1, snap.setUp)
-        full, exact = np.median(np.diff([seconds for seconds, _ in solves])), max(each for _, each in solves)
         residual = snap.sweep(POINTS).residuals.max()
-        (sweep, lstsq, their_sweep, single, their_single), their_residual = online(snap)
+        (sweep, lstsq, their_sweep, single, their_single, full), their_residual, exact = online(snap)
         spent = snap.getSolveTime()
     ours = ("a point of a sweep, r = 30", sweep, residual)
     row(ours, ("`numpy.linalg.lstsq`, 120×30", lstsq, np.nan), 100)
     row(ours, ("pyMOR's `freq_resp`, order 30", their_sweep, their_residual), 100)
-    row(ours, ("a KSP solve", full, exact), 20_000)
+    row(ours, ("a direct solve", full, exact), 20_000)
     row(("a sweep of one point", single, residual), ("pyMOR's `rom.solve`", their_single, their_residual), 10)
     row(
         ("set-up apart from the solves", offline - spent, np.nan),
@@ -114,7 +119,8 @@ def all_told(full: float, exact: float) -> None:
     for kind, count in ROUTES:
         while (route := pymor(kind, count))["residual"] > RTOL:
             count += 1 + count // 24
-        routes[f"{count} {kind} shifts"] = route
+        repeats = [route, *(pymor(kind, count) for _ in runs[1:])]
+        routes[f"{count} {kind} shifts"] = sorted(repeats, key=lambda each: each["total"])[len(runs) // 2]
     name = min(routes, key=lambda name: routes[name]["total"])
     row(ours, (f"pyMOR, {name}", routes[name]["total"], routes[name]["residual"]), 2)
     NOTES.append(f"To {RTOL:g}: {counts}, {break_even(offline, full, (total - offline) / len(POINTS))}.")

@@ -12,6 +12,8 @@ from .reasons import Reason
 from .results import POINT_FIELDS, Sweep, judge
 
 CellT = TypeVar("CellT", bound=Cell)
+# Rounding in the snapshot solves and the small problem leaves up to this, beside that in X c.
+_FLOOR = 1e-14
 
 
 def _intervals(estimates: np.ndarray, spread: float) -> np.ndarray:
@@ -143,9 +145,8 @@ class Model(Generic[CellT]):
         singular = trial.fit.deficient if self.orthonormal else np.zeros(len(ps), bool)
         reasons = judge(coefficients, trial.quality, singular, self.residual_type, self.rtol)
         if trial.rounding is not None:
-            reasons[(reasons == Reason.DIVERGED_RTOL.value) & (trial.quality <= 2 * trial.rounding)] = (
-                Reason.DIVERGED_ROUNDING
-            )
+            at_floor = trial.quality <= np.maximum(2 * trial.rounding, _FLOOR)
+            reasons[(reasons == Reason.DIVERGED_RTOL.value) & at_floor] = Reason.DIVERGED_ROUNDING
         if not self.rhs_shape:
             coefficients = coefficients[:, :, 0]
         outputs = None

@@ -54,6 +54,10 @@ def as_parameter(p: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
     return as_parameters(as_numbers(p, "p")[np.newaxis], "p", shape)
 
 
+def parameter_key(p: Any) -> bytes:
+    return np.asarray(p, np.complex128).tobytes()
+
+
 def describe(p: Any) -> str:
     """A parameter as it appears in messages."""
     array = np.asarray(p)

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..errors import FileFormatError
 from ..io import saved_parallel
+from ..online.parameters import parameter_key
 from ..parallel.collectives import Comm, anywhere
 from ..plan import Plan
-from ..workspace import Workspace, parameter_key
+from ..workspace import Workspace
 from .models import agreed_path
 from .snapshots import Mark, SavedSnapshots, encode_problem, encode_snapshots
 

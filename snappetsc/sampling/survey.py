@@ -7,6 +7,7 @@ import numpy as np
 
 from ..online.cells import Sample, rounding_level
 from ..online.lstsq import solve_stacked
+from ..online.parameters import parameter_key
 from ..online.results import relative
 from ..online.sampled import stacked_residuals
 from ..parallel.collectives import concatenate
@@ -20,10 +21,6 @@ _ROUNDING = 200 * float(np.finfo(np.float64).eps)
 _STACK_ENTRIES = 1 << 22
 # From this many rows, scores are estimated from this many real draws each, which is good to about 40%.
 _SKETCH_ROWS, _SKETCH_DRAWS = 20_000, 12
-
-
-def _key(p: Any) -> bytes:
-    return np.asarray(p, np.complex128).tobytes()
 
 
 class Survey:
@@ -53,7 +50,7 @@ class Survey:
         return self._small is not None
 
     def anchor(self, p: Any) -> Anchor:
-        if self._last is None or _key(self._last.parameter) != _key(p):
+        if self._last is None or parameter_key(self._last.parameter) != parameter_key(p):
             self._last = None
             matrix = scaled(self.problem.image(p, self.basis), self.scale)
             self._last = Anchor(p, matrix, self.problem.rows, self.size)
@@ -65,18 +62,19 @@ class Survey:
 
     def factors(self, ps: np.ndarray) -> list[np.ndarray]:
         """`factor` at each parameter. For a split form that takes one collective in all."""
-        new = ps[[_key(p) not in self._factors for p in ps]]
+        new = ps[[parameter_key(p) not in self._factors for p in ps]]
         if self._small is None:
             for p in new:
                 matrix = self.anchor(p).matrix
                 blocks = (block for _, block in matrix.blocks())
-                self._factors[_key(p)] = tsqr(self.problem.rows.comm, blocks, matrix.shape[1], matrix.dtype)
+                factor = tsqr(self.problem.rows.comm, blocks, matrix.shape[1], matrix.dtype)
+                self._factors[parameter_key(p)] = factor
                 del matrix, blocks  # before the next anchor is formed
         elif len(new):
             for p, small in zip(new, self._small(new)):
                 factor = np.asarray(np.linalg.qr(small, mode="r"))
-                self._factors[_key(p)] = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
-        return [self._factors[_key(p)] for p in ps]
+                self._factors[parameter_key(p)] = np.pad(factor, ((0, factor.shape[1] - len(factor)), (0, 0)))
+        return [self._factors[parameter_key(p)] for p in ps]
 
     def _best(self, ps: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a stack of R factors: the best coefficients, their residuals, and the level of rounding."""
