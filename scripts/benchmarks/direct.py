@@ -35,6 +35,9 @@ class Direct:
             self.ksp.pc.setType("lu")
             self.ksp.pc.setFactorSolverType(package)
             self.ksp.setOperators(self.mat)
+            if package == "umfpack" and IS_COMPLEX:  # as in snapshot solves, where it halves the time
+                self.ksp.setOptionsPrefix("direct_")
+                PETSc.Options().setValue("direct_mat_umfpack_strategy", "symmetric")
             self.ksp.setUp()
 
     def _matrix(self, omega: float) -> sp.spmatrix:

@@ -82,6 +82,7 @@ def fixed_snapshots() -> tuple[float, float]:
         residual = snap.sweep(POINTS).residuals.max()
         (sweep, lstsq, their_sweep, single, their_single, full), their_residual, exact = online(snap)
         spent = snap.getSolveTime()
+    print("", HEADER, sep="\n")
     ours = ("a point of a sweep, r = 30", sweep, residual)
     row(ours, ("`numpy.linalg.lstsq`, 120×30", lstsq, np.nan), 100)
     row(ours, ("pyMOR's `freq_resp`, order 30", their_sweep, their_residual), 100)
@@ -133,6 +134,5 @@ def all_told(full: float, exact: float) -> None:
 
 PROBLEMS = np.random.default_rng(0).standard_normal((100, 120, 62)).view(complex)
 NOTES: list[str] = []
-print(HEADER)
 all_told(*fixed_snapshots())
 print("", *NOTES, sep="\n")
