@@ -25,6 +25,9 @@ ROOT = Path(__file__).resolve().parents[1]
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 # Our own communicator, so that a test that left a collective half done cannot meet one of ours.
 WORLD = MPI.COMM_WORLD.Dup()
+# Tracebacks that pytest keeps hold PETSc objects, and each rank's collector frees them at its own time. This
+# object keeps PETSc's inner communicator alive meanwhile: if one rank alone freed it, the exit would hang.
+KEEP_COMMUNICATOR = PETSc.Vec().create()
 # How long a rank that failed waits for the others before it takes them to be stuck.
 PATIENCE_SECONDS = float(os.environ.get("SNAPPETSC_TEST_PATIENCE", "20"))
 

@@ -262,3 +262,39 @@ def test_garbage_collection_on_one_rank(bench):
                 gc.collect()
     finally:
         gc.enable()
+
+
+ABANDONED = """
+import gc
+import numpy as np, scipy.sparse as sp
+from snappetsc import SNAP, interop
+from snappetsc.runtime import PETSc
+
+gc.disable()
+for early in range(PETSc.COMM_WORLD.size):
+    A, b, C = interop.to_mat(sp.eye(9)), interop.to_vec(np.ones(9)), interop.to_mat(np.ones((2, 9)))
+    snap = SNAP().create()
+    snap.cycle = snap
+    snap.setSplitOperator([A], lambda p: (p,))
+    snap.setRHS(b)
+    snap.setOutputs(C)
+    snap.setSnapshotParameters([1.0])
+    output = snap.sweep([3.0]).outputs[0, 0]
+    shared = A, b, C, snap.getKSP(), snap.getBV()
+    del snap
+    if PETSc.COMM_WORLD.rank == early:
+        gc.collect()
+    counts = [obj.getRefCount() > 1 for obj in shared]
+    assert PETSc.COMM_WORLD.tompi4py().allgather(counts) == [counts] * PETSc.COMM_WORLD.size
+    for obj in shared:
+        obj.destroy()
+    gc.collect()
+    PETSc.garbage_cleanup()
+PETSc.Sys.Print(output.real)
+"""
+
+
+def test_shared_objects_are_freed_on_all_ranks_at_once_after_one_rank_collects_a_snap(launch, bench):
+    if bench.mpi.size > 1:
+        pytest.skip("starts its own ranks")
+    assert float(launch(["-c", ABANDONED], ranks=2, timeout=60).stdout) == pytest.approx(3)

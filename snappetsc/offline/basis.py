@@ -5,7 +5,7 @@ import scipy.linalg
 
 from ..parallel.layout import Layout
 from ..parallel.tsqr import tsqr
-from ..problems.petsc_data import SCALAR, reference
+from ..problems.petsc_data import SCALAR
 from ..problems.tall import product, row_blocks
 from ..runtime import SLEPc
 from .columns import Columns
@@ -99,7 +99,7 @@ class Basis:
         columns = self._columns
         if columns.bv is None or columns.capacity != max(1, columns.count):
             columns = self._copy = self._copy or Columns.of(self.layout, [self.array])
-        return reference(columns.bv)
+        return columns.handle()
 
     def destroy(self) -> None:
         if self._copy is not None:

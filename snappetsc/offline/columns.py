@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..parallel.layout import Layout
-from ..problems.petsc_data import SCALAR
+from ..problems.petsc_data import SCALAR, pin, reference
 from ..runtime import PETSc, SLEPc
 
 
@@ -14,6 +14,7 @@ class Columns:
         self.layout = layout
         self.count = 0
         self.bv: SLEPc.BV | None = None
+        self._pin: PETSc.Object | None = None
         self._memory = np.empty((layout.local, 0), SCALAR, order="F")
 
     @classmethod
@@ -45,9 +46,14 @@ class Columns:
         memory = mat.getDenseArray() if self.layout.local else np.empty((0, capacity), SCALAR)
         bv.restoreMat(mat)
         memory[:, : self.count] = self.array
-        old, self.bv, self._memory = self.bv, bv, memory
-        if old is not None:
-            old.destroy()
+        self._release()
+        self.bv, self._memory = bv, memory
+
+    def handle(self) -> SLEPc.BV:
+        """A new handle to the BV, for a user. Collective."""
+        if self._pin is None:
+            self._pin = pin([self.bv])
+        return reference(self.bv)
 
     def append(self, block: np.ndarray) -> None:
         """Collective."""
@@ -60,6 +66,10 @@ class Columns:
     def destroy(self) -> None:
         """Collective."""
         self.count, self._memory = 0, np.empty((self.layout.local, 0), SCALAR, order="F")
-        if self.bv is not None:
-            self.bv.destroy()
-            self.bv = None
+        self._release()
+
+    def _release(self) -> None:
+        for obj in (self.bv, self._pin):
+            if obj is not None:
+                obj.destroy()
+        self.bv = self._pin = None

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from ..problems.petsc_data import IS_COMPLEX, is_dense, read_rows, read_vectors, write_vectors
+from ..problems.petsc_data import IS_COMPLEX, is_dense, pin, read_rows, read_vectors, write_vectors
 from ..runtime import PETSc
 
 #: The largest sparse and dense systems that are gathered on one rank when no parallel solver takes them.
@@ -98,6 +98,7 @@ class Defaults:
     def __init__(self, ksp: PETSc.KSP) -> None:
         self.ksp = ksp
         self.pc = ksp.getPC()
+        self._pin = pin([ksp])  # getKSP shares it
         #: Whether the user asked for "preonly" by name.
         self.preonly_wanted = False
         self._chosen: tuple[str, str | None] = ("lu", None)
@@ -178,3 +179,4 @@ class Defaults:
     def destroy(self) -> None:
         self.pc.destroy()
         self.ksp.destroy()
+        self._pin.destroy()

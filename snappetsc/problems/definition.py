@@ -74,13 +74,16 @@ class Definition:
         self.operator: Part | None = None
         self.rhs: Part | None = None
         self.outputs: Part | None = None
+        self._pins: dict[str, PETSc.Object] = {}
 
     def _keep(self, slot: str, part: Part | None) -> None:
         old = getattr(self, slot)
-        if part is not None:
+        released = [*old.objects, self._pins.pop(slot)] if old is not None and old.objects else []
+        if part is not None and part.objects:
             part.objects[:] = map(data.reference, part.objects)
+            self._pins[slot] = data.pin(part.objects)
         setattr(self, slot, part)
-        for obj in old.objects if old is not None else ():
+        for obj in released:
             obj.destroy()
 
     def clear(self) -> None:

@@ -21,6 +21,18 @@ def reference(obj: Any) -> Any:
     return copy.copy(obj)
 
 
+def pin(objects: list[Any]) -> PETSc.Object:
+    """A PETSc object that keeps these alive until it is destroyed. Collective.
+
+    Python's collector drops a handle at another time on each rank. The user's ``destroy`` would then free a
+    shared object on some ranks only, and hang. A pin that is collected waits for PETSc's collective clean-up.
+    """
+    holder = PETSc.Vec().create(objects[0].getComm())
+    for k, obj in enumerate(objects):
+        holder.compose(f"pinned {k}", obj)
+    return holder
+
+
 def require_object(obj: Any, kinds: tuple[type, ...], name: str, comm: Comm) -> None:
     """Raise unless this is a set-up PETSc object of one of the kinds, on the same ranks. Local."""
     if not isinstance(obj, kinds):
