@@ -297,4 +297,4 @@ PETSc.Sys.Print(output.real)
 def test_shared_objects_are_freed_on_all_ranks_at_once_after_one_rank_collects_a_snap(launch, bench):
     if bench.mpi.size > 1:
         pytest.skip("starts its own ranks")
-    assert float(launch(["-c", ABANDONED], ranks=2, timeout=60).stdout) == pytest.approx(3)
+    assert float(launch(["-c", ABANDONED], ranks=2, timeout=60).stdout.split()[0]) == pytest.approx(3)
