@@ -52,14 +52,11 @@ class Sweeper:
     exact: bool
 
     @cached_property
-    def _rectangular(self) -> bool:
-        return self.library.problem.rows.size > self.library.problem.columns.size
-
-    @cached_property
-    def _direct(self) -> bool:
-        """Whether there is nothing to divide and nothing to check."""
-        exact = isinstance(self.model, SplitModel) and self.model.residual_type == "exact"
-        return exact and self.basis.layout.comm.size == 1 and not self._rectangular
+    def _lacks_optimality(self) -> bool:
+        """Whether this is least squares, and the model cannot measure its normal equations."""
+        model, problem = self.model, self.library.problem
+        known = isinstance(model, SplitModel) and model.pieces[0].cells[0].normal is not None
+        return problem.rows.size > problem.columns.size and not known
 
     @property
     def residual_type(self) -> str:
@@ -68,10 +65,7 @@ class Sweeper:
     def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
         model = self.model
-        if self._direct:
-            return model.solve(ps, keep)
-        known = isinstance(model, SplitModel) and model.pieces[0].cells[0].normal is not None
-        optimality = self._rectangular and not known and (self.exact or model.rtol is not None)
+        optimality = self._lacks_optimality and (self.exact or model.rtol is not None)
         final = model.residual_type == "exact" and not optimality
         if isinstance(model, SplitModel):
             result = _shared(self.basis.layout.comm, model, ps, keep or not final)

@@ -34,8 +34,8 @@ def solves(monkeypatch):
     return seen
 
 
-def test_view_names_the_groups(bench, tmp_path, options):
-    path = bench.mpi.bcast(tmp_path / "view.txt")
+def test_view_names_the_groups(bench, shared_tmp, options):
+    path = shared_tmp / "view.txt"
     options["snap_view"] = f":{path}"
     snap = bench.snap(smooth(30), snapshots=SNAPSHOTS, Partitions=2)
     snap.setFromOptions()

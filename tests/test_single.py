@@ -1,11 +1,11 @@
 """The short path for one parameter against LAPACK, on every compiled variant that this CPU runs."""
 
 import copy
-from unittest import mock
 
 import numpy as np
 import pytest
 from families import smooth
+from test_kernel import forced, normal
 
 from snappetsc.online import lstsq
 from snappetsc.online.cells import Gauge, Sample, SplitCell
@@ -22,7 +22,7 @@ def single(variant, terms, rhs, noise):
     fit, whole = Pencil(terms[:, :half], rhs[:, :half]).compressed(), Pencil(terms, rhs).compressed()
     cell = SplitCell(Sample.unweighted(range(half)), 1.0, fit, (Gauge(whole, noise),))
     piece = Piece(np.array([[-np.inf], [np.inf]]), terms.shape[2], None, (cell,), POINT)
-    with mock.patch.dict(lstsq.VARIANTS, {variant: lstsq.VARIANTS[variant]}, clear=True):
+    with forced(variant):
         assert SinglePoint.serves(piece)
         return SinglePoint(piece), cell
 
@@ -33,10 +33,7 @@ def single(variant, terms, rhs, noise):
 def test_solution_residual_and_allowance_for_rounding(variant, Q, P, r, kinds):
     rng = np.random.default_rng(0)
     shapes = (Q, 6 * r + 3, r), (P, 6 * r + 3, 1), (1, Q), (1, P)
-    terms, rhs, theta, phi = (
-        rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if kind == "c" else 0)
-        for shape, kind in zip(shapes, kinds)
-    )
+    terms, rhs, theta, phi = (normal(rng, kind == "c", *shape) for shape, kind in zip(shapes, kinds))
     path, cell = single(variant, terms, rhs, 1e15 * rng.random((Q, r)))
     A, b = np.tensordot(theta[0], terms, 1), np.tensordot(phi[0], rhs, 1)[:, 0]
     c = np.linalg.lstsq(A[: len(A) // 2], b[: len(A) // 2], rcond=None)[0]

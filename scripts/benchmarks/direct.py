@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from snappetsc.interop import to_mat, to_vec
+from snappetsc.problems.petsc_data import IS_COMPLEX
 from snappetsc.runtime import PETSc
 
 WORLD = PETSc.COMM_WORLD.tompi4py()
 CLOCK = time.process_time if PETSc.Options().getBool("cpu_time", False) else time.perf_counter
-IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 
 
 def packages() -> list[str]:

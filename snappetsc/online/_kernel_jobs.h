@@ -94,9 +94,9 @@ INLINE double read_double(const char *p) {
   return x;
 }
 
-/* Entry (0, i) of a matrix. */
-INLINE void read_scalar(const Array *a, idx i, double z[2]) {
-  const char *p = entry(a, 0, i, 0);
+/* Entry (i, j) of a matrix, as real and imaginary parts. */
+INLINE void read_scalar(const Array *a, idx i, idx j, double z[2]) {
+  const char *p = entry(a, i, j, 0);
   z[0] = read_double(p), z[1] = a->cplx ? read_double(p + sizeof(double)) : 0;
 }
 

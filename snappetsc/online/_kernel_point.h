@@ -17,8 +17,8 @@ INLINE void add_column(const Point *point, idx column, double x, double y, doubl
 }
 
 INLINE double norm_of(const double *x, idx n) {
-  vec squares = splat(0), part;
-  for (idx i = 0; i < n; i += W) memcpy(&part, x + i, sizeof part), squares = plus(squares, part, part);
+  vec squares = splat(0);
+  for (idx i = 0; i < n; i += W) squares = plus(squares, unaligned(x + i), unaligned(x + i));
   return sqrt(total(squares));
 }
 
@@ -31,15 +31,15 @@ static int measure_point(const Job *job, Point *point) {
   memset(re, 0, 2 * rows * sizeof(double));
   double *im = re + rows;
   for (idx l = 0; l < job->rhs.count; l++) {
-    read_scalar(&job->rhs.factors, l, factor);
+    read_scalar(&job->rhs.factors, 0, l, factor);
     add_column(point, Q * job->r + l, -factor[0], -factor[1], re, im);
   }
   point->rhs_norm = norm_of(re, 2 * rows);
   point->rounding = 0;
   for (idx j = 0; j < job->r; j++) {
-    read_scalar(&job->coefficients, j, c);
+    read_scalar(&job->coefficients, 0, j, c);
     for (idx q = 0; q < Q; q++) {
-      read_scalar(&job->terms.factors, q, factor);
+      read_scalar(&job->terms.factors, 0, q, factor);
       const double x = factor[0] * c[0] - factor[1] * c[1], y = factor[0] * c[1] + factor[1] * c[0];
       add_column(point, j * Q + q, x, y, re, im);
       point->rounding += point->noise[j * Q + q] * sqrt(x * x + y * y);

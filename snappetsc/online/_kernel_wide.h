@@ -213,8 +213,9 @@ INLINE void form_wide(const int cplx, const Job *job, const Terms *terms, idx la
   for (idx strip = from / W; strip * W < to; strip++, sizes += Q * W) {
     vec scale = splat(0);
     for (idx q = 0; q < Q; q++) {
-      const char *p = entry(&terms->factors, lane, q, 0);
-      num factor = {splat(read_double(p)), splat(terms->factors.cplx ? read_double(p + 8) : 0)};
+      double z[2];
+      read_scalar(&terms->factors, lane, q, z);
+      num factor = {splat(z[0]), splat(z[1])};
       num weight = scaled(factor, unaligned(sizes + q * W));
       store(cplx, weights, q, weight);
       scale += size_of(cplx, weight);

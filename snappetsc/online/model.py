@@ -58,6 +58,11 @@ class Model(Generic[CellT]):
         """The shape of one parameter."""
         return self.pieces[0].centres.shape[1:]
 
+    @property
+    def _undivided(self) -> bool:
+        """Whether one cell serves all parameters."""
+        return len(self.pieces) == 1 and len(self.pieces[0].cells) == 1
+
     def _attempt(self, cell: CellT, ps: np.ndarray) -> Trial:
         raise NotImplementedError
 
@@ -94,17 +99,15 @@ class Model(Generic[CellT]):
     def solve(self, ps: np.ndarray, keep: bool) -> Sweep:
         """Solve at checked parameters; ``keep`` stores the coefficients."""
         piece = self.pieces[0]
-        whole = len(self.pieces) == 1 and len(piece.cells) == 1
-        if len(ps) == 0 or (whole and len(ps) <= self._chunk(piece, piece.cells[0])):
+        if len(ps) == 0 or (self._undivided and len(ps) <= self._chunk(piece, piece.cells[0])):
             result = self._answer(piece, piece.cells[0], ps, keep)
-            if keep and not whole:
+            if keep and not self._undivided:
                 result = replace(result, coefficients=np.zeros((0, self.size, *self.rhs_shape)))
             return result
         return self.solve_part(ps, slice(0, len(ps)), keep)
 
     def solve_part(self, ps: np.ndarray, part: slice, keep: bool) -> Sweep:
         """Solve at ``ps[part]`` alone, into arrays with room for all of ``ps``."""
-        whole = len(self.pieces) == 1 and len(self.pieces[0].cells) == 1
         arrays: dict[str, np.ndarray] = {}
         for first, piece, cell, members in self.route(ps[part]):
             step = self._chunk(piece, cell)
@@ -113,7 +116,7 @@ class Model(Generic[CellT]):
                 low = part.start + start
                 index = (
                     slice(low, min(low + step, part.stop))
-                    if whole
+                    if self._undivided
                     else part.start + members[start : start + step]
                 )
                 result = self._answer(piece, cell, ps[index], keep)

@@ -21,18 +21,17 @@ _MET, _UNCHECKED = (np.array([r], np.int32) for r in (Reason.CONVERGED_RTOL, Rea
 _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 # The residual is formed unscaled. With terms below this and b above its inverse, underflow is harmless.
 _SAFE = 1e60
-_VECTOR = 8  # columns that end on a whole vector leave no scalar loop to run
 
 
-def _columns(gauge: Gauge) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _columns(gauge: Gauge, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The columns, their ends and their noise, as the kernel's Point holds them."""
     (_, k, r), rhs = gauge.pencil.terms.shape, gauge.pencil.rhs
     columns = np.vstack([gauge.pencil.terms.transpose(2, 0, 1).reshape(-1, k), rhs[:, :, 0]])
-    columns = np.pad(columns, [(0, 0), (0, -k % _VECTOR)])
+    columns = np.pad(columns, [(0, 0), (0, -k % width)])  # whole vectors leave no scalar loop to run
     planes = np.stack([columns.real, columns.imag] if columns.imag.any() else [columns.real], axis=1)
     ends = ((columns != 0) * np.arange(1, columns.shape[1] + 1, dtype=np.int64)).max(axis=1)
     noise = rounding_allowance(r) * np.finfo(float).eps * gauge.noise.T.ravel()
-    return np.ascontiguousarray(planes), ends + -ends % _VECTOR, noise
+    return np.ascontiguousarray(planes), ends + -ends % width, noise
 
 
 class SinglePoint:
@@ -52,7 +51,7 @@ class SinglePoint:
         self._variant, width = next(iter(VARIANTS.items()))
         # A memoryview hands its buffer to the kernel several times faster than an array does.
         self._fit = tuple(array.data for array in fit.packed(width))
-        self._gauge = tuple(array.data for array in _columns(gauge))
+        self._gauge = tuple(array.data for array in _columns(gauge, width))
         self._is_complex = np.iscomplexobj(fit.terms) or np.iscomplexobj(fit.rhs)
         self._shape, self._tolerance = (1, piece.size), suspect_tolerance(piece.size)
         self._outputs = None if piece.outputs is None else np.ascontiguousarray(piece.outputs.T)
