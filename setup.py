@@ -5,9 +5,9 @@ from glob import glob
 from setuptools import Extension, setup
 
 kernel = Extension(
-    "snappetsc.online._kernel",
-    sources=["snappetsc/online/_kernel.c"],
-    depends=sorted(glob("snappetsc/online/*.h")),
+    "snappetsc.kernel._kernel",
+    sources=["snappetsc/kernel/_kernel.c"],
+    depends=sorted(glob("snappetsc/kernel/*.h")),
     libraries=["m"],
     # No -march: the kernel picks its instruction set at run time, so one binary serves a mixed cluster.
     # No -ffast-math: it would remove the checks for NaN.

@@ -16,10 +16,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from .errors import SNAPError
-from .offline.embedding import Embedding, embeddings
-from .online.chart import flatten
 from .online.parameters import as_numbers, as_parameter, as_parameters
+from .online.space import flatten
+from .parallel.collectives import agreed
 from .snap import SNAP
+from .training.embedding import Embedding
 
 __all__ = [
     "Bound",
@@ -79,19 +80,21 @@ def pointwise(snap: SNAP, ps: Any) -> Pointwise:
     """Lemma 5.1. Unless A and b are both split, each point costs an evaluation of the whole problem."""
     points = _points(snap, ps)
     best, any_rhs, this_rhs = np.empty(len(points)), _blank(points), _blank(points)
-    for embedding, members in embeddings(snap._ready()[1], points):
+    for embedding, members in snap.getEmbeddings(points):
         for k in members:
-            view = embedding.at(points[k])
-            best[k] = view.best_residual
-            if view.image == 0:
+            spectrum = embedding.at(points[k])
+            best[k] = spectrum.best_residual
+            if spectrum.image == 0:
                 continue
-            _enter(any_rhs, k, _factor(embedding.norm, view.image, view.sampled, 0.0))
-            if view.condition is None:
+            _enter(any_rhs, k, _factor(embedding.norm, spectrum.image, spectrum.sampled, 0.0))
+            if spectrum.condition is None:
                 this_rhs.hypotheses[k] = Hypothesis.ZERO_RESIDUAL
             else:
-                finite = np.isfinite(view.condition)
+                finite = np.isfinite(spectrum.condition)
                 _enter(
-                    this_rhs, k, (view.condition, Hypothesis.HOLDS if finite else Hypothesis.SINGULAR_SAMPLE)
+                    this_rhs,
+                    k,
+                    (spectrum.condition, Hypothesis.HOLDS if finite else Hypothesis.SINGULAR_SAMPLE),
                 )
     return Pointwise(best, any_rhs, this_rhs)
 
@@ -103,10 +106,10 @@ def perturbed(snap: SNAP, ps: Any, p0: Any, delta: Any = None) -> Bound:
     ||(A(p) - A(p0)) Q||: for a split operator, leave ``delta`` out and that norm is computed.
     """
     points = _points(snap, ps)
-    (origin,) = snap._agreed(lambda: as_parameter(p0, points.shape[1:]), "p0")
+    (origin,) = agreed(snap.getComm().tompi4py(), lambda: as_parameter(p0, points.shape[1:]), "p0")
     deltas = None if delta is None else _constants(snap, delta, "delta", len(points))
     bound = _blank(points)
-    for embedding, members in embeddings(snap._ready()[1], points):
+    for embedding, members in snap.getEmbeddings(points):
         for k in members:
             _enter(
                 bound, k, _moved(embedding, origin, points[k], None if deltas is None else deltas[k], "delta")
@@ -122,7 +125,7 @@ def nearest(snap: SNAP, ps: Any, lipschitz: float | None = None) -> Bound:
     points = _points(snap, ps)
     constant = None if lipschitz is None else _constants(snap, lipschitz, "lipschitz", 1)[0]
     bound = _blank(points)
-    for embedding, members in embeddings(snap._ready()[1], points):
+    for embedding, members in snap.getEmbeddings(points):
         for k, origin, distance in zip(members, *_closest(embedding, points[members])):
             delta = None if constant is None else constant * distance
             _enter(bound, k, _moved(embedding, origin, points[k], delta, "lipschitz"))
@@ -139,11 +142,14 @@ def uniform(snap: SNAP, ps: Any, lipschitz: float, h: float | None = None) -> Bo
     constant = _constants(snap, lipschitz, "lipschitz", 1)[0]
     given = None if h is None else _constants(snap, h, "h", 1)[0]
     bound = _blank(points)
-    for embedding, members in embeddings(snap._ready()[1], points):
+    for embedding, members in snap.getEmbeddings(points):
         origins, distances = _closest(embedding, points[members])
         reach = distances.max() if given is None else given
-        views = [embedding.at(p) for p in embedding.snapshots]
-        image, sampled = min(view.image for view in views), min(view.sampled for view in views)
+        spectra = [embedding.at(p) for p in embedding.snapshots]
+        image, sampled = (
+            min(spectrum.image for spectrum in spectra),
+            min(spectrum.sampled for spectrum in spectra),
+        )
         factor = _factor(embedding.norm, image, sampled, embedding.magnification * constant * reach)
         for k, origin, distance in zip(members, origins, distances):
             refuted = distance > _SLACK * reach or _refuted(embedding, origin, points[k], constant * distance)
@@ -157,9 +163,8 @@ def split_lipschitz(snap: SNAP, slopes: Any) -> float:
     ``slopes[k]`` is a Lipschitz constant of theta_k, as in (0, 1) for A0 + p A1. The result is at most the
     sum of ``slopes[k]`` ||A_k||, and holds for the present basis only.
     """
-    sweeper = snap._ready()[1]
     result = 0.0
-    for embedding, _ in embeddings(sweeper, None):
+    for embedding, _ in snap.getEmbeddings():
         if embedding.terms is None:
             raise SNAPError("split_lipschitz needs a split operator: call setSplitOperator, or work L out")
         constants = _constants(snap, slopes, "slopes", len(embedding.terms))
@@ -183,9 +188,9 @@ def _moved(embedding: Embedding, p0: Any, p: Any, delta: float | None, name: str
         raise ValueError(f"{name} is needed, since the operator is not split")
     if delta is not None and _refuted(embedding, p0, p, delta):
         return np.inf, Hypothesis.REFUTED
-    view = embedding.at(p0)
+    spectrum = embedding.at(p0)
     change = embedding.change(p0, p) if delta is None else embedding.magnification * delta
-    return _factor(embedding.norm, view.image, view.sampled, change)
+    return _factor(embedding.norm, spectrum.image, spectrum.sampled, change)
 
 
 def _refuted(embedding: Embedding, p0: Any, p: Any, delta: float) -> bool:
@@ -203,8 +208,9 @@ def _closest(embedding: Embedding, points: np.ndarray) -> tuple[np.ndarray, np.n
 def _points(snap: SNAP, ps: Any) -> np.ndarray:
     if not isinstance(snap, SNAP):
         raise TypeError(f"snap must be a SNAP, not {type(snap).__name__}")
-    shape = snap._ready()[1].model.shape
-    return snap._agreed(lambda: as_parameters(ps, "ps", shape), "ps")
+    snap.setUp()
+    shape = snap.getSnapshotParameters().shape[1:]
+    return agreed(snap.getComm().tompi4py(), lambda: as_parameters(ps, "ps", shape), "ps")
 
 
 def _constants(snap: SNAP, values: Any, name: str, count: int) -> np.ndarray:
@@ -219,7 +225,7 @@ def _constants(snap: SNAP, values: Any, name: str, count: int) -> np.ndarray:
             raise ValueError(f"{name} must be a finite number, at least 0{several}, not {values!r:.80}")
         return np.full(count, array)
 
-    return snap._agreed(checked, name)
+    return agreed(snap.getComm().tompi4py(), checked, name)
 
 
 def _blank(points: np.ndarray) -> Bound:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from snappetsc.runtime import PETSc
+from .runtime import PETSc
 
 __all__ = ["to_mat", "to_vec"]
 

@@ -40,7 +40,7 @@ def family():
 
 
 def write_fixtures(bench, folder):
-    from snappetsc.io.saved import VERSION
+    from snappetsc.storage.container import VERSION
 
     def named(kind):
         return Path(folder, f"{kind}-{VERSION}.snap")
@@ -58,9 +58,9 @@ def train(bench, path, fatal):
     """Training that is killed at the given sync of a checkpoint's data, before the record is committed."""
     from families import smooth
 
-    from snappetsc.io import saved_parallel
+    from snappetsc.storage import distributed
 
-    syncs, sync = [], saved_parallel._sync
+    syncs, sync = [], distributed._sync
 
     def sync_or_die(file):
         sync(file)
@@ -68,7 +68,7 @@ def train(bench, path, fatal):
         if len(syncs) == int(fatal):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    saved_parallel._sync = sync_or_die
+    distributed._sync = sync_or_die
     snap = bench.snap(smooth(), TrainingParameters=np.linspace(0, 1, 30), Tolerances=1e-9)
     snap.setFromOptions()
     snap.setMonitor(

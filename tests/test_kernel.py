@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from snappetsc.online import lstsq
-from snappetsc.online import pencil as pencil_module
-from snappetsc.online.lstsq import kernel_name, solve_stacked
-from snappetsc.online.pencil import Pencil
+from snappetsc.kernel import lstsq
+from snappetsc.kernel import pencil as pencil_module
+from snappetsc.kernel.lstsq import kernel_name, solve_stacked
+from snappetsc.kernel.pencil import Pencil
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,7 +11,8 @@ import pytest
 from families import smooth
 
 from snappetsc import SNAP
-from snappetsc.options import TABLE, Settings, shown
+from snappetsc.options import shown
+from snappetsc.training.settings import TABLE, Settings
 
 ROOT = Path(__file__).parents[1]
 

@@ -7,9 +7,9 @@ from families import Bench, Family, laplacian, smooth
 from mpi4py import MPI
 
 from snappetsc import Reason, SNAPError, SnapshotError
-from snappetsc.offline.solver import FullSolver
 from snappetsc.parallel.groups import Groups
 from snappetsc.runtime import PETSc
+from snappetsc.solvers.full import FullSolver
 
 pytestmark = pytest.mark.mpi
 SNAPSHOTS = np.array([0.0, 0.5, 1.0])

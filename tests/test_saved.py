@@ -16,11 +16,13 @@ import scipy.sparse as sp
 from families import IS_COMPLEX, Bench, Family, laplacian, smooth
 
 from snappetsc import SNAP, FileFormatError, Reason, ReducedModel, SNAPError
-from snappetsc.io import saved, saved_parallel
+from snappetsc.io.saved import is_saved_model
 from snappetsc.online.parameters import Coefficients
 from snappetsc.online.results import POINT_FIELDS
 from snappetsc.runtime import PETSc
 from snappetsc.sampling import registry
+from snappetsc.storage import container as saved
+from snappetsc.storage import distributed
 
 DATA = Path(__file__).parent / "data"
 SNAPSHOTS = np.linspace(0, 1, 4)
@@ -52,7 +54,7 @@ def assert_same_fields(a, b):
 @pytest.fixture
 def no_sampling(monkeypatch):
     def forbid():
-        monkeypatch.setattr("snappetsc.workspace.build_model", lambda *_: pytest.fail("sampled again"))
+        monkeypatch.setattr("snappetsc.training.workspace.build_model", lambda *_: pytest.fail("resampled"))
 
     return forbid
 
@@ -264,7 +266,7 @@ def test_failed_load_or_save_leaves_object_and_file_as_they_were(bench, shared_t
         raise OSError(28, "No space left on device")
 
     if bench.mpi.rank == bench.mpi.size - 1:
-        monkeypatch.setattr(saved_parallel, "_sync", full)
+        monkeypatch.setattr(distributed, "_sync", full)
     with pytest.raises(OSError, match="cannot write .*m: No space"):
         snap.save(path)
     assert_same_sweep(snap.sweep(POINTS), before)
@@ -363,7 +365,7 @@ def test_every_byte_is_covered_by_a_checksum(bench, tmp_path):
         for load in (snap.load, ReducedModel.load):
             with pytest.raises(FileFormatError, match=message):
                 load(path)
-    assert not any(map(saved.is_saved_model, (path, tmp_path, tmp_path / "absent")))
+    assert not any(map(is_saved_model, (path, tmp_path, tmp_path / "absent")))
 
 
 def test_layout_is_the_documented_one(bench, tmp_path):
@@ -397,7 +399,7 @@ def test_layout_is_the_documented_one(bench, tmp_path):
 def test_shares_of_a_checksum_add_up():
     data = np.random.default_rng(0).bytes(70_001)
     for cut in (0, 1, 4097, len(data)):
-        head = saved_parallel.crc_share(zlib.crc32(data[:cut]), len(data) - cut)
+        head = distributed.crc_share(zlib.crc32(data[:cut]), len(data) - cut)
         assert head ^ zlib.crc32(data[cut:]) == zlib.crc32(data)
 
 
@@ -473,10 +475,10 @@ def test_fixed_and_given_snapshots_resume_on_another_layout(bench, shared_tmp):
 
 
 def test_checkpoint_grows_by_appending_and_follows_halvings(bench, tmp_path, monkeypatch):
-    wholes, write = [], saved_parallel.write
-    monkeypatch.setattr(saved_parallel, "write", lambda *given: wholes.append(None) or write(*given))
+    wholes, write = [], distributed.write
+    monkeypatch.setattr(distributed, "write", lambda *given: wholes.append(None) or write(*given))
     first = bench.snap(smooth(), Checkpoint=tmp_path / "c", **PIECES)
-    expected, pieces = first.sweep(POINTS), len(first._workspace.library.regions)
+    expected, pieces = first.sweep(POINTS), len(first._workspace.store.regions)
     assert 1 < len(wholes) <= pieces < first.getSolveCount() / 3
     second = bench.snap(smooth(), Checkpoint=tmp_path / "c", **PIECES | {"Tolerances": 1e-5})
     assert second.sweep(POINTS).residuals.max() < 1e-5 and second.getSolveCount() == 0

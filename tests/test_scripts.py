@@ -52,7 +52,7 @@ def checkout(tmp_path):
     """Our scripts around a package with next to nothing in it, in a folder with an awkward name."""
     folder = tmp_path / "my $check out"
     shutil.copytree(ROOT / "scripts", folder / "scripts", ignore=shutil.ignore_patterns("benchmarks"))
-    (folder / "snappetsc/online").mkdir(parents=True)
+    (folder / "snappetsc/kernel").mkdir(parents=True)
     (folder / "snappetsc/__init__.py").write_text(f'__version__ = "1"\n{PLUGIN}')
     (folder / "snappetsc/cli.py").write_text("def main():\n    print(__file__)\n")
     (folder / "snappetsc/runtime.py").write_text("from petsc4py import PETSc\n")
@@ -145,10 +145,10 @@ def test_one_shell_can_go_from_build_to_build(shell):
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_kernel_follows_its_sources(shell, checkout):
     def ask(answer):
-        (checkout / "snappetsc/online/answer.h").write_text(f"#define ANSWER {answer}\n")
+        (checkout / "snappetsc/kernel/answer.h").write_text(f"#define ANSWER {answer}\n")
         return shell('. scripts/env.sh --complex && python -c "$1"', ASK_KERNEL, check=False)
 
-    (checkout / "snappetsc/online/_kernel.c").write_text(KERNEL)
+    (checkout / "snappetsc/kernel/_kernel.c").write_text(KERNEL)
     assert ask('"first"').stdout == "first\n"
     assert ask('"first"').stderr == ""
     broken = ask("not C")

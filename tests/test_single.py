@@ -7,10 +7,10 @@ import pytest
 from families import smooth
 from test_kernel import forced, normal
 
-from snappetsc.online import lstsq
-from snappetsc.online.cells import Gauge, Sample, SplitCell
+from snappetsc.kernel import lstsq
+from snappetsc.kernel.pencil import Pencil
+from snappetsc.online.cells import ResidualPencil, Sample, SplitCell
 from snappetsc.online.model import Piece
-from snappetsc.online.pencil import Pencil
 from snappetsc.online.single import SinglePoint
 
 POINT = np.zeros(1)
@@ -20,7 +20,7 @@ def single(variant, terms, rhs, noise):
     """The fit sees the first half of the rows, and the residual all."""
     half = terms.shape[1] // 2
     fit, whole = Pencil(terms[:, :half], rhs[:, :half]).compressed(), Pencil(terms, rhs).compressed()
-    cell = SplitCell(Sample.unweighted(range(half)), 1.0, fit, (Gauge(whole, noise),))
+    cell = SplitCell(Sample.unweighted(range(half)), 1.0, fit, (ResidualPencil(whole, noise),))
     piece = Piece(np.array([[-np.inf], [np.inf]]), terms.shape[2], None, (cell,), POINT)
     with forced(variant):
         assert SinglePoint.serves(piece)

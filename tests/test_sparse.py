@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from snappetsc.online import lstsq
+from snappetsc.kernel import lstsq
 from snappetsc.parallel.layout import Layout
 from snappetsc.problems.sparse import SparseTerms
 from snappetsc.problems.tall import stored

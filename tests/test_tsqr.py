@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from snappetsc.online import lstsq
+from snappetsc.kernel import lstsq
 from snappetsc.parallel.tsqr import combine, local_r, tsqr
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -24,10 +24,10 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from snappetsc import SNAP
-from snappetsc.offline.library import Library
 from snappetsc.parallel.layout import Layout
 from snappetsc.problems.definition import Definition
 from snappetsc.runtime import PETSc
+from snappetsc.training.store import SnapshotStore
 
 ON_BUFFERS = (
     "Allreduce Iallreduce Reduce Bcast Allgather Allgatherv Alltoall Alltoallv Gather Gatherv Scatter "
@@ -125,7 +125,7 @@ def measure(
     convert = PETSc.Comm  # which takes no subclass of mpi4py's
     with (
         patch.object(PETSc, "Comm", lambda given: convert(MPI.Intracomm(given))),
-        patch.object(Library, "solve", comm.booking("snapshots")(Library.solve)),
+        patch.object(SnapshotStore, "solve", comm.booking("snapshots")(SnapshotStore.solve)),
     ):
         objects = attach(snap, form, n)
         snap.setSnapshotParameters(np.linspace(0, 1, r))

@@ -14,9 +14,9 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from snappetsc.online import _kernel
-from snappetsc.online.lstsq import VARIANTS, kernel_name, solve_stacked
-from snappetsc.online.pencil import Pencil
+from snappetsc.kernel import _kernel
+from snappetsc.kernel.lstsq import VARIANTS, kernel_name, solve_stacked
+from snappetsc.kernel.pencil import Pencil
 
 CLOCK = time.process_time if "-cpu_time" in sys.argv else time.perf_counter
 RANDOM = np.random.default_rng(0)
@@ -83,14 +83,14 @@ def flops(pencil: Pencil, dtype: type) -> float:
 
 
 def against_lstsq(name: str, pencil: Pencil, theta: np.ndarray, slack: float = 0.0) -> None:
-    m, gauge, phi = len(theta), Pencil(pencil.terms, pencil.rhs), np.ones((len(theta), 1))
+    m, residual_pencil, phi = len(theta), Pencil(pencil.terms, pencil.rhs), np.ones((len(theta), 1))
     matrices, sides = normal(complex, 20, 120, 30), normal(complex, 20, 120)
     calls = max(1, 200 // m)
 
     def sweep() -> np.ndarray:
         for _ in range(calls):
             c = pencil.solve(theta, phi, "compiled", slack).coefficients
-            gauge.norms(theta, phi, c, "compiled")
+            residual_pencil.norms(theta, phi, c, "compiled")
         return c
 
     def loop() -> None:

@@ -16,7 +16,7 @@ import scipy.linalg
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
-from snappetsc.online.lstsq import kernel_name
+from snappetsc.kernel.lstsq import kernel_name
 from snappetsc.parallel.collectives import share
 from snappetsc.parallel.tsqr import tsqr
 from snappetsc.runtime import PETSc, SLEPc

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154
 # Keep the compiled kernel in the checkout in step with its sources. Part of `prepare`.
 
-kernel_folder=$root/snappetsc/online
+kernel_folder=$root/snappetsc/kernel
 
 # What a build depends on. With the compiler in it, a failed build is tried again once there is one.
 kernel_state() {

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc import SNAP, Reason
-from snappetsc.applications import contour
-from snappetsc.applications.refinement import Extraction, clusters, distinct_pairs
-from snappetsc.applications.support import basis_rows, positive, whole
-from snappetsc.online.parameters import Coefficients, describe
-from snappetsc.parallel.collectives import Comm, column_norms, together
-from snappetsc.parallel.tsqr import tsqr
-from snappetsc.problems.petsc_data import multiply, write_vectors
-from snappetsc.problems.tall import product
-from snappetsc.runtime import PETSc
-from snappetsc.sampling.priority import uniform
+from ..online.parameters import Coefficients, describe
+from ..online.reasons import Reason
+from ..parallel.collectives import Comm, column_norms, together
+from ..parallel.random import uniform
+from ..parallel.tsqr import tsqr
+from ..problems.petsc_data import multiply, write_vectors
+from ..problems.tall import product
+from ..runtime import PETSc
+from ..snap import SNAP
+from . import contour
+from .refinement import Extraction, clusters, distinct_pairs
+from .support import basis_rows, positive, whole
 
 __all__ = ["Eigenpairs", "find_eigenvalues"]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from snappetsc.online.lstsq import solve_stacked
-from snappetsc.parallel.collectives import column_norms, together, total
-from snappetsc.parallel.halo import fetcher
-from snappetsc.parallel.layout import Layout
-from snappetsc.problems.callbacks import (
+from ..kernel.lstsq import solve_stacked
+from ..parallel.collectives import column_norms, together, total
+from ..parallel.halo import fetcher
+from ..parallel.layout import Layout
+from ..problems.callbacks import (
     BLOCK_ROWS,
     at_parameter,
     checked_rhs,

@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from snappetsc import SNAP, Reason, ReducedModel, Sensitivities, SNAPError, SnapshotError
-from snappetsc.applications.support import positive, whole
-from snappetsc.online.parameters import as_numbers, as_parameter, describe
-from snappetsc.parallel.collectives import together
+from ..errors import SNAPError, SnapshotError
+from ..online.parameters import as_numbers, as_parameter, describe
+from ..online.reasons import Reason
+from ..online.sensitivity import Sensitivities
+from ..parallel.collectives import together
+from ..reduced import ReducedModel
+from ..snap import SNAP
+from .support import positive, whole
 
 __all__ = ["Estimate", "fit_parameters"]
 

@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc import SNAP, Reason, SNAPError, Sweep
-from snappetsc.applications.energy import Energy
-from snappetsc.applications.support import basis_rows, positive, whole
-from snappetsc.online.chart import Chart
-from snappetsc.online.parameters import as_parameter, as_parameters, describe
-from snappetsc.parallel import gram_schmidt
-from snappetsc.parallel.collectives import anywhere, together, total
-from snappetsc.problems import petsc_data
-from snappetsc.runtime import PETSc
+from ..errors import SNAPError
+from ..online.parameters import as_parameter, as_parameters, describe
+from ..online.reasons import Reason
+from ..online.results import Sweep
+from ..online.space import ParameterSpace
+from ..parallel import gram_schmidt
+from ..parallel.collectives import anywhere, together, total
+from ..problems import petsc_data
+from ..runtime import PETSc
+from ..snap import SNAP
+from .energy import Energy
+from .support import basis_rows, positive, whole
 
 __all__ = ["Minima", "Minimizer"]
 
@@ -220,8 +223,8 @@ class Minimizer:
 
     def _minimize(self, energy: Energy, ps: np.ndarray, rtol: float, max_steps: int) -> Minima:
         known = np.array(self._parameters)
-        chart = Chart.fit(known)
-        distances = np.linalg.norm(chart.coordinates(ps)[:, np.newaxis] - chart.coordinates(known), axis=2)
+        space = ParameterSpace.fit(known)
+        distances = np.linalg.norm(space.coordinates(ps)[:, np.newaxis] - space.coordinates(known), axis=2)
         cs = self._coordinates[np.argmin(distances, axis=1)]
         last, steps, reasons = self._newton(ps, cs, float(np.clip(rtol, *_STEP_LIMITS)), max_steps)
         assert last.coefficients is not None
@@ -229,7 +232,7 @@ class Minimizer:
         residuals, settled = last.residuals, reasons > 0
         upper = np.full(len(ps), np.inf) if last.intervals is None else last.intervals[:, 1]
         # Beyond the snapshots, the rows that matter may be ones that no anchor showed.
-        doubtful = settled & ~(residuals > rtol) & ~(chart.contains(ps) & (upper <= _TRUSTED_FACTOR * rtol))
+        doubtful = settled & ~(residuals > rtol) & ~(space.contains(ps) & (upper <= _TRUSTED_FACTOR * rtol))
         reasons[settled & (residuals > rtol)] = Reason.DIVERGED_RTOL
         if len(passing := np.flatnonzero((reasons > 0) & ~doubtful)):
             doubtful[passing] = energy.suspect(ps[passing], cs[passing], *self._snap.getSampledRows())
@@ -250,6 +253,7 @@ class Minimizer:
         for step in range(1, max_steps + 1):
             with np.errstate(all="ignore"):
                 sweep = self._snap.sweep(np.hstack([table[active], cs[active]]))
+                assert sweep.coefficients is not None
                 new = (sweep.coefficients @ self._change.T).real
                 sizes = np.maximum(np.linalg.norm(new, axis=1), floor)
                 small = np.linalg.norm(new - cs[active], axis=1) <= step_tol * sizes

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from snappetsc.applications import contour
-from snappetsc.online.results import Sweep
+from ..online.results import Sweep
+from . import contour
 
 # Over the region's size: eigenvalues this close are refined as one block, at first and at last.
 _CLUSTER_WIDTHS = (1e-3, 1e-6)
@@ -32,7 +32,7 @@ def clusters(values: np.ndarray, width: float) -> Iterator[np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
+class ReducedOperator:
     #: (Q, rows, r)
     terms: np.ndarray
     #: Maps m points to the coefficients (m, Q).
@@ -128,7 +128,7 @@ class Extraction:
         errors = np.fmax(sweep.residuals, _ROUNDING)
         poles = contour.find_poles(ellipse, left @ np.nan_to_num(sweep.coefficients), errors)
         near = np.flatnonzero(ellipse.level(poles.values) < _BORDER)
-        reduced = Reduced(terms @ inverse, theta, ellipse.size)
+        reduced = ReducedOperator(terms @ inverse, theta, ellipse.size)
         values, vectors = reduced.refine(poles.values[near], poles.vectors[:, near])
         kept = np.isfinite(values)
         values, vectors = values[kept].astype(complex), vectors[:, kept].astype(complex)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc import SNAP
-from snappetsc.problems.petsc_data import read_vectors
+from ..problems.petsc_data import read_vectors
+from ..snap import SNAP
 
 
 def positive(value: Any, name: str) -> float:

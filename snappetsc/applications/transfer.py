@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc import Reason, ReducedModel
-from snappetsc.applications.transfer_form import Form
-from snappetsc.errors import FileFormatError, NotConvergedError, SNAPError
-from snappetsc.io.results import FrequencyResponse
+from ..errors import FileFormatError, NotConvergedError, SNAPError
+from ..io.results import FrequencyResponse
+from ..online.reasons import Reason
+from ..reduced import ReducedModel
+from .transfer_form import TransferForm
 
 __all__ = [
     "FrequencyResponse",
@@ -37,7 +38,7 @@ def first_order(
     ranks. E defaults to the identity, C to the transpose of B, and D to zero. ``comm`` defaults to that of
     the PETSc matrices, or else to PETSc.COMM_WORLD.
     """
-    from snappetsc.applications.transfer_system import IDENTITY, build
+    from .transfer_system import IDENTITY, build
 
     terms = [("A", A, -1, 0), ("E", IDENTITY if E is None else E, 1, 1)]
     return TransferFunction(*build(terms, B, C, D, shift, comm))
@@ -55,7 +56,7 @@ def second_order(
     comm: Any = None,
 ) -> "TransferFunction":
     """H(s) = C (s^2 M + s damping + K)^-1 B + D, with arguments as for `first_order`. Collective."""
-    from snappetsc.applications.transfer_system import build
+    from .transfer_system import build
 
     terms = [("K", K, 1, 0), *([] if damping is None else [("damping", damping, 1, 1)]), ("M", M, 1, 2)]
     return TransferFunction(*build(terms, B, C, D, shift, comm))
@@ -64,7 +65,7 @@ def second_order(
 def load(path: str | os.PathLike[str]) -> "ReducedTransferFunction":
     """Read what `TransferFunction.save` or ``--save-model`` wrote. Needs only NumPy and SciPy."""
     model = ReducedModel.load(path)
-    form = Form.from_metadata(model.metadata)
+    form = TransferForm.from_metadata(model.metadata)
     if form is None:
         raise FileFormatError(
             f"{path} is a saved model, but not of a transfer function: load it with ReducedModel.load, "
@@ -81,7 +82,7 @@ class TransferFunction:
     1e-6), the solver and all else on it, or call its ``setFromOptions``.
     """
 
-    def __init__(self, snap: Any, form: Form, cleanup: ExitStack) -> None:
+    def __init__(self, snap: Any, form: TransferForm, cleanup: ExitStack) -> None:
         self.snap = snap
         self._form = form
         self._cleanup = cleanup
@@ -121,7 +122,7 @@ class TransferFunction:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the trained reduced model, for `load` and for the command."""
-        from snappetsc.parallel.collectives import together
+        from ..parallel.collectives import together
 
         if not len(self._trained):
             raise SNAPError("there is no model to save yet: call train or sweep first")
@@ -142,7 +143,7 @@ class TransferFunction:
         self.destroy()
 
     def _agreed(self, omega: Any) -> np.ndarray:
-        from snappetsc.parallel.collectives import together
+        from ..parallel.collectives import together
 
         with together(self.snap.getComm().tompi4py()):
             return _frequencies(omega)
@@ -151,7 +152,7 @@ class TransferFunction:
 class ReducedTransferFunction:
     """A saved transfer function, from `load`. ``model`` is its ReducedModel, which holds the tolerance."""
 
-    def __init__(self, model: Any, form: Form) -> None:
+    def __init__(self, model: Any, form: TransferForm) -> None:
         self.model = model
         self._form = form
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc.io.results import FrequencyResponse
+from ..io.results import FrequencyResponse
 
 _KEY = "transfer_function"
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class TransferForm:
     """With s = shift + i omega: solve (sum of factor_k s^power_k A_k) x = B, and H = C x + feed_through.
 
     On a real build of PETSc a complex matrix is two real ones, the second with the factor i.
@@ -43,7 +43,7 @@ class Form:
         return {_KEY: vars(self) | fields | {"powers": list(self.powers)}}
 
     @classmethod
-    def from_metadata(cls, metadata: Any) -> "Form | None":
+    def from_metadata(cls, metadata: Any) -> "TransferForm | None":
         """None for a model that was saved with no such form."""
         try:
             saved = metadata[_KEY]

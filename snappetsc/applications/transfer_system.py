@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from snappetsc import SNAP
-from snappetsc.applications.transfer_form import Form
-from snappetsc.interop import as_petsc_comm, to_mat
-from snappetsc.parallel.collectives import concatenate, together
-from snappetsc.runtime import PETSc
+from ..interop import as_petsc_comm, to_mat
+from ..parallel.collectives import concatenate, together
+from ..runtime import PETSc
+from ..snap import SNAP
+from .transfer_form import TransferForm
 
 #: In place of a term's matrix: the identity.
 IDENTITY = object()
@@ -20,7 +20,9 @@ IDENTITY = object()
 Term = tuple[str, Any, int, int]
 
 
-def build(terms: list[Term], B: Any, C: Any, D: Any, shift: float, comm: Any) -> tuple[Any, Form, ExitStack]:
+def build(
+    terms: list[Term], B: Any, C: Any, D: Any, shift: float, comm: Any
+) -> tuple[Any, TransferForm, ExitStack]:
     """A SNAP for the system, its form, and a stack that destroys the SNAP and all that was made for it."""
     given = {name: matrix for name, matrix, _, _ in terms if matrix is not IDENTITY} | {"B": B}
     given |= {name: matrix for name, matrix in (("C", C), ("D", D)) if matrix is not None}
@@ -44,7 +46,9 @@ def build(terms: list[Term], B: Any, C: Any, D: Any, shift: float, comm: Any) ->
         outputs, stacked = maker.outputs(C)
         shape = (outputs.getSize()[0] // (1 + stacked), inputs[0].getSize()[1])
         feed_through = _feed_through(maker.replicated(given.get("D", np.zeros(shape))), shape)
-        form = Form(tuple(factors), tuple(powers), float(shift), len(inputs) > 1, stacked, feed_through)
+        form = TransferForm(
+            tuple(factors), tuple(powers), float(shift), len(inputs) > 1, stacked, feed_through
+        )
         snap = SNAP().create(comm)
         stack.callback(snap.destroy)
         # Exact residuals need the R factor of all rows anyway, and with it a fit to all rows is free.

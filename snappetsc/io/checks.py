@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from snappetsc.errors import FileFormatError
+from ..errors import FileFormatError
 
 #: The most rows or columns, and the most stored entries, that a header may claim for one matrix.
 MAX_DIMENSION = 10**8

@@ -5,8 +5,8 @@ import os
 
 import numpy as np
 
-from snappetsc.io.checks import Contents
-from snappetsc.io.text import read_numbers
+from .checks import Contents
+from .text import read_numbers
 
 #: The most points that LO:HI:N may ask for.
 MAX_POINTS = 10**7

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks
-from snappetsc.io.checks import Contents
+from ..errors import FileFormatError
+from . import checks
+from .checks import Contents
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15

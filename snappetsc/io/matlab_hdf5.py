@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks
-from snappetsc.io.checks import Contents
+from ..errors import FileFormatError
+from . import checks
+from .checks import Contents
 
 _NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _MAX_VARIABLES = 100_000

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks, matlab, matlab_hdf5, matrix_market, npz, petsc_binary
-from snappetsc.io.checks import Contents
+from ..errors import FileFormatError
+from . import checks, matlab, matlab_hdf5, matrix_market, npz, petsc_binary
+from .checks import Contents
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

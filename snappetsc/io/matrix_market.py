@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks
+from ..errors import FileFormatError
+from . import checks
 
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")

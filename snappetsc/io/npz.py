@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks
-from snappetsc.io.checks import Contents
+from ..errors import FileFormatError
+from . import checks
+from .checks import Contents
 
 
 def read(path: Path, name: str) -> Contents:

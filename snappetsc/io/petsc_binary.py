@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io import checks
-from snappetsc.io.checks import Contents
+from ..errors import FileFormatError
+from . import checks
+from .checks import Contents
 
 _CLASSES = {1211216: "Mat", 1211214: "Vec", 1211218: "IS"}
 _DENSE = -1  # in place of a Mat's number of nonzeros

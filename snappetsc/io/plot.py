@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from snappetsc.io.atomic import atomic_path, check_writable
+from .atomic import atomic_path, check_writable
 
 if TYPE_CHECKING:
-    from snappetsc.io.results import FrequencyResponse
+    from .results import FrequencyResponse
 
 _FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg")
 _MAX_CURVES = 64

@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 import scipy.io
 
-from snappetsc.io.atomic import atomic_path, check_writable
+from .atomic import atomic_path, check_writable
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class FrequencyResponse:
 
     def plot(self, path: str | os.PathLike[str], *, title: str = "", hertz: bool = False) -> None:
         """Draw a Bode plot with Matplotlib, in the format of the suffix. Not collective."""
-        from snappetsc.io.plot import write_bode
+        from .plot import write_bode
 
         write_bode(self, path, title, hertz)
 

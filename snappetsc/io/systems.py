@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from snappetsc.errors import FileFormatError
-from snappetsc.io.checks import Contents
-from snappetsc.io.matrices import listing, read_contents, read_file
+from ..errors import FileFormatError
+from .checks import Contents
+from .matrices import listing, read_contents, read_file
 
 #: Each is an argument of `first_order` or `second_order`, and a flag of the command.
 ROLES = ("A", "E", "M", "K", "damping", "B", "C", "D")
@@ -27,7 +27,7 @@ _LOOK_ALIKES = {
 
 
 @dataclass(frozen=True)
-class System:
+class SystemMatrices:
     """The matrices by role, the name that each came from, and all that the files hold."""
 
     order: int
@@ -38,7 +38,9 @@ class System:
     doubts: tuple[str, ...] = ()
 
 
-def read_system(paths: Sequence[str], names: Mapping[str, str], petsc_scalar: str | None = None) -> System:
+def read_system(
+    paths: Sequence[str], names: Mapping[str, str], petsc_scalar: str | None = None
+) -> SystemMatrices:
     """Read the files and give each role its matrix, without guessing.
 
     ``names`` maps a role to a variable, a file of one matrix, ``FILE:VARIABLE`` or NONE. Any other role takes
@@ -57,7 +59,7 @@ def read_system(paths: Sequence[str], names: Mapping[str, str], petsc_scalar: st
     for role in ("E", "C") if order == 1 else ("damping", "C"):
         chooser.refuse_look_alikes(role)
     found = [role for role in ROLES if chooser.matrices.get(role) is not None]
-    return System(
+    return SystemMatrices(
         order,
         {role: chooser.matrices[role] for role in found},
         {role: chooser.sources[role] for role in found},

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snappetsc.errors import FileFormatError
+from ..errors import FileFormatError
 
 __all__ = ["Table", "read_numbers", "read_table"]
 

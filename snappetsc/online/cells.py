@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .lstsq import Fit
-from .pencil import Pencil
+from ..kernel.lstsq import Fit
+from ..kernel.pencil import Pencil
 from .results import relative
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -32,7 +32,7 @@ class Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class CellSolution:
     """A cell's answer at some parameters."""
 
     fit: Fit
@@ -72,7 +72,7 @@ def rounding_level(noise: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class ResidualPencil:
     """Measures one norm of the residual of a split form."""
 
     pencil: Pencil
@@ -87,33 +87,40 @@ class SplitCell:
     sample: Sample
     spread: float
     fit: Pencil
-    gauges: tuple[Gauge, ...]
+    residual_pencils: tuple[ResidualPencil, ...]
     #: That of the normal equations, for least squares.
-    normal: Gauge | None = None
+    normal: ResidualPencil | None = None
 
-    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool) -> Trial:
+    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool) -> CellSolution:
         """``strict`` allows for the rounding in X c, which a residual formed from the terms cannot see."""
         fit = self.fit.solve(theta, phi, kernel, slack=_SLACK)
-        trial = self._measure(fit, self.gauges, theta, phi, kernel, strict and self.normal is None)
+        trial = self._measure(fit, self.residual_pencils, theta, phi, kernel, strict and self.normal is None)
         if self.normal is None:
             return trial
         factors = normal_factors(theta, theta), normal_factors(theta, phi)
         normal = self._measure(fit, (self.normal,), *factors, kernel, strict)
-        return Trial(fit, trial.residuals, normal.quality, normal.rounding, normal.residuals[0])
+        return CellSolution(fit, trial.residuals, normal.quality, normal.rounding, normal.residuals[0])
 
     @staticmethod
     def _measure(
-        fit: Fit, gauges: tuple[Gauge, ...], theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool
-    ) -> Trial:
+        fit: Fit,
+        residual_pencils: tuple[ResidualPencil, ...],
+        theta: np.ndarray,
+        phi: np.ndarray,
+        kernel: str,
+        strict: bool,
+    ) -> CellSolution:
         residuals, quality, rounding = [], None, None
-        for gauge in gauges:
-            norms, rhs_norms = gauge.pencil.norms(theta, phi, fit.coefficients, kernel)
+        for residual_pencil in residual_pencils:
+            norms, rhs_norms = residual_pencil.pencil.norms(theta, phi, fit.coefficients, kernel)
             worst = relative(norms, rhs_norms)
             residuals.append(worst)
             if strict:
-                level = rounding_level(np.abs(theta) @ gauge.noise, fit.coefficients)
-                allowance = rounding_allowance(gauge.noise.shape[1]) * relative(level, rhs_norms)
+                level = rounding_level(np.abs(theta) @ residual_pencil.noise, fit.coefficients)
+                allowance = rounding_allowance(residual_pencil.noise.shape[1]) * relative(level, rhs_norms)
                 worst = worst + allowance
                 rounding = allowance if rounding is None else np.maximum(rounding, allowance)
             quality = worst if quality is None else np.maximum(quality, worst)
-        return Trial(fit, residuals, np.full(len(theta), np.nan) if quality is None else quality, rounding)
+        return CellSolution(
+            fit, residuals, np.full(len(theta), np.nan) if quality is None else quality, rounding
+        )

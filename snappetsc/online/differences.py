@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .chart import Chart
 from .parameters import Coefficients, describe
+from .space import ParameterSpace
 
 _EPS = float(np.finfo(np.float64).eps)
 # Steps fall by this ratio, which is no simple fraction, so that a periodic function cannot mislead them.
@@ -14,18 +14,18 @@ _FIRST_STEP, _RATIO, _STEPS = 2e-3, 3.7, 20
 _GOOD, _ACCEPTABLE = 1e-11, 1e-6
 
 
-def parameter_scales(ps: np.ndarray, chart: Chart) -> np.ndarray:
-    """(m, d): the length over which a function may change. Near p = 0 only the chart can tell."""
-    widths = np.where(chart.knees > 0, chart.knees, chart.high - chart.low).reshape(2, -1).max(axis=0)
+def parameter_scales(ps: np.ndarray, space: ParameterSpace) -> np.ndarray:
+    """(m, d): the length over which a function may change. Near p = 0 only the parameter space can tell."""
+    widths = np.where(space.knees > 0, space.knees, space.high - space.low).reshape(2, -1).max(axis=0)
     scales = np.maximum(np.abs(ps.reshape(len(ps), -1)), widths)
     return np.where(scales > 0, scales, 1.0)
 
 
 def differenced(
-    coefficients: Coefficients, ps: np.ndarray, chart: Chart, direction: complex, name: str
+    coefficients: Coefficients, ps: np.ndarray, space: ParameterSpace, direction: complex, name: str
 ) -> np.ndarray:
     """(m, count, d). ``name`` is the argument by which the user could give the derivatives instead."""
-    scales = parameter_scales(ps, chart)
+    scales = parameter_scales(ps, space)
     unchecked = replace(coefficients, finite=False)  # a long step may leave the function's domain
     slopes = []
     for axis, unit in enumerate(np.eye(scales.shape[1])):

@@ -6,10 +6,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .cells import Cell, Trial
-from .chart import Chart, inside
+from .cells import Cell, CellSolution
 from .reasons import Reason
 from .results import POINT_FIELDS, Sweep, judge
+from .space import ParameterSpace, inside
 
 CellT = TypeVar("CellT", bound=Cell)
 # Rounding in the snapshot solves and the small problem leaves up to this, beside that in X c.
@@ -39,7 +39,7 @@ class Piece(Generic[CellT]):
 class Model(Generic[CellT]):
     """The part of the online phase that all problem forms share."""
 
-    chart: Chart
+    space: ParameterSpace
     pieces: tuple[Piece[CellT], ...]
     #: The shape of one right-hand side's trailing axis: () or (count,).
     rhs_shape: tuple[int, ...]
@@ -63,7 +63,7 @@ class Model(Generic[CellT]):
         """Whether one cell serves all parameters."""
         return len(self.pieces) == 1 and len(self.pieces[0].cells) == 1
 
-    def _attempt(self, cell: CellT, ps: np.ndarray) -> Trial:
+    def _attempt(self, cell: CellT, ps: np.ndarray) -> CellSolution:
         raise NotImplementedError
 
     def _chunk(self, piece: Piece[CellT], cell: CellT) -> int:
@@ -80,8 +80,8 @@ class Model(Generic[CellT]):
             else:
                 from scipy.spatial import cKDTree
 
-                tree = cKDTree(self.chart.coordinates(piece.centres))
-                nearest = tree.query(self.chart.coordinates(ps[members]))[1]
+                tree = cKDTree(self.space.coordinates(piece.centres))
+                nearest = tree.query(self.space.coordinates(ps[members]))[1]
                 for k, cell in enumerate(piece.cells):
                     yield first, piece, cell, members[nearest == k]
             first += piece.size

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..kernel.lstsq import chunks, solve_stacked
+from ..kernel.pencil import Pencil
 from .cells import SplitCell, normal_factors
-from .chart import Chart
 from .differences import differenced
-from .lstsq import chunks, solve_stacked
 from .parameters import Coefficients, as_numbers
-from .pencil import Pencil
 from .reasons import Reason
 from .results import Sweep, relative
+from .space import ParameterSpace
 
 if TYPE_CHECKING:
-    from .reduced import SplitModel
+    from .split import SplitModel
 
 #: A split form's coefficients (m, count), and their derivatives (m, count, d).
 Jet = tuple[np.ndarray, np.ndarray]
@@ -49,8 +49,8 @@ def sensitivities(
         raise ValueError(f"direction must be one nonzero number, such as 1 or 1j, not {direction!r}")
     sweep = model.solve(ps, True)
     assert sweep.coefficients is not None
-    theta = model.theta(ps), derivatives(model.theta, dtheta, "dtheta", ps, model.chart, step.item())
-    phi = model.phi(ps), derivatives(model.phi, rhs_dtheta, "rhs_dtheta", ps, model.chart, step.item())
+    theta = model.theta(ps), derivatives(model.theta, dtheta, "dtheta", ps, model.space, step.item())
+    phi = model.phi(ps), derivatives(model.phi, rhs_dtheta, "rhs_dtheta", ps, model.space, step.item())
     count, axes = (model.rhs_shape or (1,))[0], theta[1].shape[2]
     values = sweep.coefficients.reshape(len(ps), model.size, count)
     slopes = np.zeros((*values.shape, axes), np.result_type(values, theta[1], phi[1]))
@@ -60,7 +60,7 @@ def sensitivities(
     )
     for first, piece, cell, members in model.route(ps):
         columns = slice(first, first + piece.size)
-        rows = max(gauge.terms.shape[1] for gauge in _pencils(cell))
+        rows = max(residual_pencil.terms.shape[1] for residual_pencil in _pencils(cell))
         for run in chunks(len(members), rows * (piece.size + count * axes) // 4):
             index = members[run]
             jets = [(jet[0][index], jet[1][index]) for jet in (theta, phi)]
@@ -83,7 +83,14 @@ def sensitivities(
 
 
 def _pencils(cell: SplitCell) -> list[Pencil]:
-    return [cell.fit, *(gauge.pencil for gauge in (*cell.gauges, cell.normal) if gauge is not None)]
+    return [
+        cell.fit,
+        *(
+            residual_pencil.pencil
+            for residual_pencil in (*cell.residual_pencils, cell.normal)
+            if residual_pencil is not None
+        ),
+    ]
 
 
 def derivatives(
@@ -91,7 +98,7 @@ def derivatives(
     given: Callable[..., Any] | None,
     name: str,
     ps: np.ndarray,
-    chart: Chart,
+    space: ParameterSpace,
     direction: complex,
 ) -> np.ndarray:
     """(m, count, d), from the user's function of one parameter or else from differences."""
@@ -102,7 +109,7 @@ def derivatives(
     if coefficients.function is None or len(ps) == 0:
         return np.zeros(flat)
     if given is None:
-        return differenced(coefficients, ps, chart, direction, name)
+        return differenced(coefficients, ps, space, direction, name)
     if not callable(given):
         raise TypeError(f"{name} must be callable, not {type(given).__name__}")
 
@@ -161,13 +168,13 @@ def _normal_jet(theta: Jet, other: Jet) -> Jet:
 
 def _residuals(cell: SplitCell, theta: Jet, phi: Jet, c: np.ndarray, dc: np.ndarray) -> np.ndarray | float:
     """(m, d): how well dc solves the differentiated equations, in the worst of the cell's norms."""
-    gauges = cell.gauges
+    residual_pencils = cell.residual_pencils
     if cell.normal is not None:
-        gauges, theta, phi = (cell.normal,), _normal_jet(theta, theta), _normal_jet(theta, phi)
+        residual_pencils, theta, phi = (cell.normal,), _normal_jet(theta, theta), _normal_jet(theta, phi)
     worst = []
-    for gauge in gauges:
-        moved, driven = _forcing(gauge.pencil, theta, phi, c)
-        defect = np.einsum("mqkbd,mq->mkbd", _products(gauge.pencil, dc), theta[0]) + moved - driven
+    for residual_pencil in residual_pencils:
+        moved, driven = _forcing(residual_pencil.pencil, theta, phi, c)
+        defect = np.einsum("mqkbd,mq->mkbd", _products(residual_pencil.pencil, dc), theta[0]) + moved - driven
         norms = [np.linalg.norm(part, axis=1).swapaxes(1, 2) for part in (defect, moved, driven)]
         worst.append(relative(norms[0], norms[1] + norms[2]))
     return np.max(worst, axis=0) if worst else np.nan

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from .cells import Gauge, SplitCell, rounding_allowance
-from .lstsq import VARIANTS, suspect_tolerance
+from ..kernel.lstsq import VARIANTS, suspect_tolerance
+from .cells import ResidualPencil, SplitCell, rounding_allowance
 from .model import Piece
 from .reasons import Reason
 from .results import Sweep
 
 if VARIANTS:
-    from . import _kernel
+    from ..kernel import _kernel
 
 _MET, _UNCHECKED = (np.array([r], np.int32) for r in (Reason.CONVERGED_RTOL, Reason.CONVERGED_NO_TOLERANCE))
 _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
@@ -23,14 +23,14 @@ _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 _SAFE = 1e60
 
 
-def _columns(gauge: Gauge, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _columns(residual_pencil: ResidualPencil, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The columns, their ends and their noise, as the kernel's Point holds them."""
-    (_, k, r), rhs = gauge.pencil.terms.shape, gauge.pencil.rhs
-    columns = np.vstack([gauge.pencil.terms.transpose(2, 0, 1).reshape(-1, k), rhs[:, :, 0]])
+    (_, k, r), rhs = residual_pencil.pencil.terms.shape, residual_pencil.pencil.rhs
+    columns = np.vstack([residual_pencil.pencil.terms.transpose(2, 0, 1).reshape(-1, k), rhs[:, :, 0]])
     columns = np.pad(columns, [(0, 0), (0, -k % width)])  # whole vectors leave no scalar loop to run
     planes = np.stack([columns.real, columns.imag] if columns.imag.any() else [columns.real], axis=1)
     ends = ((columns != 0) * np.arange(1, columns.shape[1] + 1, dtype=np.int64)).max(axis=1)
-    noise = rounding_allowance(r) * np.finfo(float).eps * gauge.noise.T.ravel()
+    noise = rounding_allowance(r) * np.finfo(float).eps * residual_pencil.noise.T.ravel()
     return np.ascontiguousarray(planes), ends + -ends % width, noise
 
 
@@ -40,18 +40,21 @@ class SinglePoint:
     @staticmethod
     def serves(piece: Piece[SplitCell]) -> bool:
         cell = piece.cells[0]
-        plain = len(piece.cells) == len(cell.gauges) == 1 and cell.normal is None
+        plain = len(piece.cells) == len(cell.residual_pencils) == 1 and cell.normal is None
         if not (VARIANTS and plain and 0 < piece.size <= cell.fit.terms.shape[1]):
             return False
-        (gauge,) = cell.gauges
-        return all(each.size and abs(each).max() < _SAFE for each in (gauge.pencil.terms, gauge.noise))
+        (residual_pencil,) = cell.residual_pencils
+        return all(
+            each.size and abs(each).max() < _SAFE
+            for each in (residual_pencil.pencil.terms, residual_pencil.noise)
+        )
 
     def __init__(self, piece: Piece[SplitCell]) -> None:
-        fit, (gauge,) = piece.cells[0].fit, piece.cells[0].gauges
+        fit, (residual_pencil,) = piece.cells[0].fit, piece.cells[0].residual_pencils
         self._variant, width = next(iter(VARIANTS.items()))
         # A memoryview hands its buffer to the kernel several times faster than an array does.
         self._fit = tuple(array.data for array in fit.packed(width))
-        self._gauge = tuple(array.data for array in _columns(gauge, width))
+        self._residual_pencil = tuple(array.data for array in _columns(residual_pencil, width))
         self._is_complex = np.iscomplexobj(fit.terms) or np.iscomplexobj(fit.rhs)
         self._shape, self._tolerance = (1, piece.size), suspect_tolerance(piece.size)
         self._outputs = None if piece.outputs is None else np.ascontiguousarray(piece.outputs.T)
@@ -63,7 +66,7 @@ class SinglePoint:
         is_complex = self._is_complex or theta.itemsize == 16 or phi.itemsize == 16
         c = np.empty(self._shape, _COMPLEX if is_complex else _REAL)
         residual, rhs, rounding = _kernel.solve_point(
-            self._variant, self._fit, self._gauge, theta, phi, self._tolerance, c
+            self._variant, self._fit, self._residual_pencil, theta, phi, self._tolerance, c
         )
         if not (1 / _SAFE < rhs < math.inf and residual < math.inf and c.item(0)):
             return None

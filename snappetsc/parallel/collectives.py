@@ -7,7 +7,8 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -143,3 +144,15 @@ def _portable(error: BaseException | None) -> BaseException:
     except Exception:
         pass
     return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def agreed(comm: Comm, convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
+    """An argument of the user's, checked by ``convert``, which must be the same on all ranks."""
+    if comm.size == 1:
+        return convert()
+    with together(comm):
+        values = convert()
+    digest = zlib.crc32(values.reshape(-1).view(np.uint8).data, len(values))
+    if largest(comm, [digest, -digest]).sum() != 0:
+        raise ValueError(f"{name} must be the same on all ranks, but differs: broadcast it, or seed it")
+    return values

@@ -21,7 +21,7 @@ class Groups:
         self.comm.Free()
 
 
-class Dealer:
+class GroupScatter:
     """Moves rows between a layout on all ranks and an even one on each group, in whole blocks of rows.
 
     With fewer arrays than groups, the last groups get and give no rows.
@@ -44,11 +44,11 @@ class Dealer:
         ]
         return np.concatenate(sent), self.layout.overlaps(self._source) * (self._groups.mine < arrays)
 
-    def deal(self, arrays: list[np.ndarray]) -> np.ndarray:
+    def scatter(self, arrays: list[np.ndarray]) -> np.ndarray:
         """From the local rows of an array for each group: this rank's rows of its own group's."""
         return exchange(self._groups.parent, np.concatenate(arrays), *self._counts(len(arrays)))
 
-    def deal_sparse(self, matrices: list[sp.csr_matrix], dtype: type) -> sp.csr_matrix:
+    def scatter_sparse(self, matrices: list[sp.csr_matrix], dtype: type) -> sp.csr_matrix:
         lengths = np.concatenate([np.diff(matrix.indptr) for matrix in matrices]).astype(np.int64)
         rows = self._counts(len(matrices))
         arrived = exchange(self._groups.parent, lengths, *rows)
@@ -62,5 +62,5 @@ class Dealer:
         return sp.csr_matrix((values, indices, pointers[1]), shape=(len(arrived), width))
 
     def collect(self, array: np.ndarray, count: int) -> list[np.ndarray]:
-        """The inverse of `deal`, for the first ``count`` groups."""
+        """The inverse of `scatter`, for the first ``count`` groups."""
         return np.split(exchange(self._groups.parent, array, *self._counts(count)[::-1]), count)

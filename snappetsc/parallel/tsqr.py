@@ -14,11 +14,11 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
-from snappetsc.online.lstsq import VARIANTS, as_double, choose_variant
-from snappetsc.parallel.collectives import Comm, together
+from ..kernel.lstsq import VARIANTS, as_double, choose_variant
+from .collectives import Comm, together
 
 if VARIANTS:
-    import snappetsc.online._kernel as _kernel
+    import snappetsc.kernel._kernel as _kernel
 
 _RUN_ROWS = 32768
 

@@ -8,13 +8,13 @@ import numpy as np
 from ..parallel.collectives import anywhere, together
 from ..parallel.halo import Halo
 from ..parallel.layout import Layout
+from ..parallel.random import uniform
 from ..runtime import PETSc
-from ..sampling.priority import uniform
 from .callbacks import at_parameter, gather_stack, owned_rows
 from .petsc_data import multiply, read_some_rows, read_vectors, trailing_shape
-from .protocol import Restriction, System
+from .protocol import LinearSystem, Restriction
 from .repeatable import require_repeatable
-from .tall import Stored, Tall
+from .tall import StoredTall, Tall
 
 
 class AssembledProblem:
@@ -52,12 +52,12 @@ class AssembledProblem:
             self._rhs.assemble()
         return read_vectors(self._rhs)
 
-    def system(self, p: Any) -> System:
-        return System(self._mat, self._fill(p), like=self._mat)
+    def system(self, p: Any) -> LinearSystem:
+        return LinearSystem(self._mat, self._fill(p), like=self._mat)
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         rhs = self._fill(p)
-        return Stored(np.hstack([multiply(self._mat, basis), rhs]))
+        return StoredTall(np.hstack([multiply(self._mat, basis), rhs]))
 
     def restrict(self, rows: np.ndarray, basis: np.ndarray, near: Any) -> Restriction:
         comm = self.rows.comm

@@ -20,7 +20,7 @@ from .split import SplitProblem
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Input:
     """One input. ``form`` is "split", "rows", "assembled" or, for outputs, "matrix" or "saved"."""
 
     form: str
@@ -71,12 +71,12 @@ class Definition:
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm
-        self.operator: Part | None = None
-        self.rhs: Part | None = None
-        self.outputs: Part | None = None
+        self.operator: Input | None = None
+        self.rhs: Input | None = None
+        self.outputs: Input | None = None
         self._pins: dict[str, PETSc.Object] = {}
 
-    def _keep(self, slot: str, part: Part | None) -> None:
+    def _keep(self, slot: str, part: Input | None) -> None:
         old = getattr(self, slot)
         released = [*old.objects, self._pins.pop(slot)] if old is not None and old.objects else []
         if part is not None and part.objects:
@@ -107,7 +107,7 @@ class Definition:
                 data.column_layout(mat, self.comm), f"each row of mats[{k}]", "the rows of mats[0]"
             )
         self._keep(
-            "operator", Part("split", terms, Coefficients(theta, len(terms), vectorized), rows, columns)
+            "operator", Input("split", terms, Coefficients(theta, len(terms), vectorized), rows, columns)
         )
 
     def _matrix_layouts(self, mat: PETSc.Mat, name: str) -> tuple[Layout, Layout]:
@@ -137,7 +137,7 @@ class Definition:
         rows = data.row_layout(terms[0], self.comm)
         for name, vector in zip(names[1:], terms[1:]):
             rows.require(data.row_layout(vector, self.comm), name, "the entries of vecs[0]")
-        part = Part(
+        part = Input(
             "split", terms, Coefficients(phi, len(terms), vectorized, "the right-hand side's theta"), rows
         )
         self._match(part, None)
@@ -146,7 +146,7 @@ class Definition:
     def set_rhs_function(self, function: Callable[..., Any], owner: Any) -> None:
         with together(self.comm):
             _require_callable(function, "rhs")
-        self._keep("rhs", Part("rows", function=lambda p, rows: function(owner(), _private(p), rows)))
+        self._keep("rhs", Input("rows", function=lambda p, rows: function(owner(), _private(p), rows)))
 
     def set_function(self, assemble: Callable[..., Any], mat: PETSc.Mat | None, rhs: Any, owner: Any) -> None:
         """With no matrix, the function gives the right-hand side of a split operator."""
@@ -158,7 +158,7 @@ class Definition:
         rhs_rows = data.row_layout(rhs, self.comm)
         if mat is None:
             vectors = [rhs]
-            part = Part(
+            part = Input(
                 "assembled", vectors, lambda p: assemble(owner(), _private(p), None, vectors[0]), rhs_rows
             )
             self._match(part, None)
@@ -169,7 +169,7 @@ class Definition:
         objects = [mat, rhs]
         self._keep(
             "operator",
-            Part("assembled", objects, lambda p: assemble(owner(), _private(p), *objects), rows, columns),
+            Input("assembled", objects, lambda p: assemble(owner(), _private(p), *objects), rows, columns),
         )
         self._keep("rhs", None)
 
@@ -181,7 +181,9 @@ class Definition:
         rows = _layout_from_size(self.comm, size[0] if nested else size)
         columns = _layout_from_size(self.comm, size[1]) if nested else rows
         layouts = self._usable(rows, columns, "the operator")
-        self._keep("operator", Part("rows", [], lambda p, idx: function(owner(), _private(p), idx), *layouts))
+        self._keep(
+            "operator", Input("rows", [], lambda p, idx: function(owner(), _private(p), idx), *layouts)
+        )
         self._keep("rhs", None)
 
     def set_outputs(self, outputs: Any) -> None:
@@ -191,21 +193,21 @@ class Definition:
         with together(self.comm):
             data.require_object(outputs, (PETSc.Mat, PETSc.Vec), "C", self.comm)
         layout = data.column_layout if isinstance(outputs, PETSc.Mat) else data.row_layout
-        part = Part("matrix", [outputs], columns=layout(outputs, self.comm))
+        part = Input("matrix", [outputs], columns=layout(outputs, self.comm))
         self._match(None, part)
         self._keep("outputs", part)
 
     def set_saved_outputs(self, apply: Callable[[Layout, np.ndarray], np.ndarray] | None) -> None:
         """Outputs from a file. They give way to a C of the user's."""
         if self.outputs is None or self.outputs.form == "saved":
-            self._keep("outputs", None if apply is None else Part("saved", function=apply))
+            self._keep("outputs", None if apply is None else Input("saved", function=apply))
 
     @property
     def complete(self) -> bool:
         """Whether both A(p) and b(p) are given."""
         return self.operator is not None and (self.operator.form != "split" or self.rhs is not None)
 
-    def _match(self, rhs: Part | None, outputs: Part | None) -> None:
+    def _match(self, rhs: Input | None, outputs: Input | None) -> None:
         operator = self.operator
         if operator is None or operator.rows is None or operator.columns is None:
             return
@@ -260,7 +262,7 @@ class Definition:
             raise ValueError("the outputs C hold NaN or infinity: call setOutputs with a finite C")
         return result
 
-    def _output_product(self, part: Part, block: np.ndarray) -> np.ndarray:
+    def _output_product(self, part: Input, block: np.ndarray) -> np.ndarray:
         if part.form == "saved" and self.operator is not None:
             return part.function(self.operator.columns, block)
         (outputs,) = part.objects

@@ -197,7 +197,7 @@ def _checksum(obj: Any) -> int | None:
     return checksum
 
 
-class Watch:
+class ChangeWatcher:
     """Notices when the values of some PETSc objects change.
 
     PETSc's state counter also moves when a user merely reads ``vec.array``, so a checksum has the last word.

@@ -25,7 +25,7 @@ class Action:
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class LinearSystem:
     """A(p) and b(p) for a full solve."""
 
     #: This rank's rows, with global column indices; or the whole distributed matrix.
@@ -48,7 +48,7 @@ class Problem(Protocol):
     def rhs_shape(self) -> tuple[int, ...]:
         """() for one right-hand side or (nb,) for several. Callbacks know it once they have run."""
 
-    def system(self, p: Any) -> System: ...
+    def system(self, p: Any) -> LinearSystem: ...
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         """This rank's rows of [A(p) X, b(p)], given its rows of X."""

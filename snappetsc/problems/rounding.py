@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..parallel.collectives import total
-from ..sampling.priority import uniform
+from ..parallel.random import uniform
 from .split import SplitProblem
 from .tall import row_blocks, scaled, stored
 

@@ -20,9 +20,9 @@ from .callbacks import (
     global_rows,
     owned_rows,
 )
-from .protocol import Restriction, System
+from .protocol import LinearSystem, Restriction
 from .sparse import SparseTerms
-from .tall import Stored, Tall
+from .tall import StoredTall, Tall
 
 Rows: TypeAlias = sp.csr_matrix | np.ndarray
 _NAME = "the row function"
@@ -115,13 +115,13 @@ class RowProblem:
         matrix.sum_duplicates()
         return matrix, self._shape.join(rhs)
 
-    def system(self, p: Any) -> System:
-        return System(*self._evaluate(p, None))
+    def system(self, p: Any) -> LinearSystem:
+        return LinearSystem(*self._evaluate(p, None))
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         matrix, rhs = self._evaluate(p, basis)
         if isinstance(matrix, np.ndarray):
-            return Stored(np.hstack([matrix, rhs]))
+            return StoredTall(np.hstack([matrix, rhs]))
         return SparseTerms([matrix], self.columns).image(np.ones((1, 1)), basis, rhs)
 
     def restrict(self, rows: np.ndarray, basis: np.ndarray, near: Any) -> Restriction:

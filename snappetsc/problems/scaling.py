@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..parallel.collectives import Comm, anywhere, total
-from ..sampling.priority import uniform
+from ..parallel.random import uniform
 from .protocol import Problem
 from .tall import stored
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..online import lstsq
+from ..kernel import lstsq
 from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
 from .tall import product, row_blocks
@@ -172,7 +172,7 @@ def _multiply(matrix: sp.csr_matrix, basis: np.ndarray, result: np.ndarray) -> N
     doubles = all(array.dtype.char in "dD" for array in (matrix.data, basis, result))
     narrow = matrix.indptr.dtype == matrix.indices.dtype == np.int32
     if lstsq.VARIANTS and doubles and narrow and matrix.nnz and result.size:
-        from ..online import _kernel
+        from ..kernel import _kernel
 
         pointers, indices, values = map(np.ascontiguousarray, arrays)
         _kernel.sparse_times(pointers, indices, values, basis, result)

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ..kernel.pencil import Pencil
 from ..online.parameters import Coefficients, NotFinite
-from ..online.pencil import Pencil
 from ..parallel.collectives import concatenate, together
 from ..parallel.layout import Layout
 from ..runtime import PETSc
 from .petsc_data import adjoint_product, is_dense, multiply, read_rows
-from .protocol import Action, Restriction, System
+from .protocol import Action, LinearSystem, Restriction
 from .rhs import AssembledRHS, RowRHS, SplitRHS, coefficients_at
 from .sparse import SparseTerms
-from .tall import Stored, Tall
+from .tall import StoredTall, Tall
 
 
 class SplitProblem:
@@ -61,18 +61,18 @@ class SplitProblem:
 
         return ps if finite(ps) else ps[[finite(ps[k : k + 1]) for k in range(len(ps))]]
 
-    def system(self, p: Any) -> System:
+    def system(self, p: Any) -> LinearSystem:
         theta = coefficients_at(self.theta, p, self.rows)
         rhs = self.rhs.local(p)
         if self.sparse is not None:
-            return System(self.sparse.whole(theta), rhs, self.sparse.pattern, self._mats[0])
+            return LinearSystem(self.sparse.whole(theta), rhs, self.sparse.pattern, self._mats[0])
         matrix: Any = 0
         for factor, mat in zip(theta, self._mats):
             term = read_rows(mat)
             if term is None:
-                return System(self._action(theta), rhs, like=self._mats[0])
+                return LinearSystem(self._action(theta), rhs, like=self._mats[0])
             matrix = matrix + factor * (term if isinstance(term, np.ndarray) else term.toarray())
-        return System(matrix, rhs, like=self._mats[0])
+        return LinearSystem(matrix, rhs, like=self._mats[0])
 
     def _action(self, theta: np.ndarray) -> Action:
         def times(block: np.ndarray, adjoint: bool = False) -> Any:
@@ -84,7 +84,7 @@ class SplitProblem:
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         theta = coefficients_at(self.theta, p, self.rows)
         if self.sparse is None:
-            return Stored(np.hstack([self._action(theta).times(basis), self.rhs.local(p)]))
+            return StoredTall(np.hstack([self._action(theta).times(basis), self.rhs.local(p)]))
         return self.sparse.image(theta[np.newaxis], basis, self.rhs.local(p))
 
     def terms_image(self, basis: np.ndarray, with_rhs: bool = False) -> Tall:
@@ -95,7 +95,7 @@ class SplitProblem:
         if self.sparse is not None:
             return self.sparse.image(np.eye(len(self._mats)), basis, rhs)
         products = np.stack([multiply(mat, basis) for mat in self._mats], axis=2)
-        return Stored(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self._mats)), rhs]))
+        return StoredTall(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self._mats)), rhs]))
 
     def adjoint_products(self, block: np.ndarray) -> list[np.ndarray]:
         """Each A_k^H times the local rows of a block."""

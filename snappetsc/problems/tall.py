@@ -45,7 +45,7 @@ class Tall(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredTall:
     """A tall matrix that is held whole."""
 
     values: np.ndarray

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..online.cells import Sample
 from ..parallel.layout import Layout
+from ..parallel.random import uniform
 from .pivot import best_row
-from .priority import uniform
 from .remainders import Remainders
-from .request import Request
+from .request import RowRequest
 from .span import completed, orthonormal
 
 _FIRST_STREAM = 1 << 16  # clear of those that choose the rows for the residual estimate
@@ -31,6 +31,6 @@ def draw_rows(layout: Layout, basis: np.ndarray, seed: int) -> list[int]:
     return remainders.chosen
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     rows = draw_rows(request.layout, orthonormal(request, request.parameter), request.seed)
     return completed(request, Sample.unweighted(rows), len(rows))

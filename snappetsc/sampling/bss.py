@@ -12,7 +12,7 @@ from ..problems.tall import row_blocks
 from .pivot import best_row
 from .priority import priority_sample
 from .remainders import shared_row, squared_norms
-from .request import Request
+from .request import RowRequest
 from .span import completed, orthonormal
 
 # A step may take any row that keeps the barriers. It looks first in a fixed pool of this many rows a step,
@@ -66,7 +66,7 @@ def weighted_rows(layout: Layout, basis: np.ndarray, steps: int, pool_size: int)
     return Sample.sorted(np.array(list(squares), np.int64), layout.comm.bcast(weights))
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     basis = orthonormal(request, request.parameter)
     rank = basis.shape[1]
     steps = max(request.count, rank + 1)

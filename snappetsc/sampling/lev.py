@@ -11,7 +11,7 @@ import numpy as np
 from ..online.cells import Sample
 from . import lu
 from .priority import priority_sample
-from .request import Request
+from .request import RowRequest
 
 _FEWEST_DRAWS = 32  # with fewer, a small basis is at the mercy of the seed
 _WORST_EXCESS = 2.0
@@ -21,11 +21,11 @@ _ROUNDS = 6
 _GROWTH = 1.3
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     pivots = lu.sample(request).rows
     draws = max(request.count - len(pivots), _FEWEST_DRAWS)
-    square = request.survey.problem.columns.size == request.size
-    allowed = _WORST_EXCESS if request.survey.cheap else _WORST_UNSPLIT_EXCESS
+    square = request.scorer.problem.columns.size == request.size
+    allowed = _WORST_EXCESS if request.scorer.cheap else _WORST_UNSPLIT_EXCESS
     for attempt in range(1, _ROUNDS + 1):
         rows, weights = priority_sample(
             request.comm, request.first_row, request.scores_without(pivots), draws, request.seed

@@ -5,7 +5,7 @@ import numpy as np
 from ..online.cells import Sample
 from .anchor import Anchor
 from .pivot import best_row
-from .request import Request
+from .request import RowRequest
 from .span import completed, range_map
 
 
@@ -33,7 +33,7 @@ def pivot_rows(anchor: Anchor, width: int) -> np.ndarray:
     return np.array(rows, np.int64)
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     width = request.width()
     if width > request.basis_size:  # at a snapshot, all that is left of b after r steps is rounding error
         width = max(request.basis_size, request.comm.bcast(range_map(request, request.parameter).shape[1]))

@@ -13,7 +13,7 @@ from ..online.cells import Sample
 from ..parallel.layout import Layout
 from .pivot import best_row
 from .remainders import Remainders
-from .request import Request
+from .request import RowRequest
 from .span import completed, orthonormal
 
 
@@ -41,6 +41,6 @@ def pivot_rows(layout: Layout, basis: np.ndarray) -> list[int]:
     return remainders.chosen
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     rows = pivot_rows(request.layout, orthonormal(request, request.parameter))
     return completed(request, Sample.unweighted(rows), len(rows))

@@ -5,8 +5,8 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist, squareform
 
-from ..online.chart import Chart
-from .priority import uniform
+from ..online.space import ParameterSpace
+from ..parallel.random import uniform
 
 
 def distinct(ps: np.ndarray) -> np.ndarray:
@@ -14,16 +14,16 @@ def distinct(ps: np.ndarray) -> np.ndarray:
     return ps[np.sort(np.unique(ps, axis=0, return_index=True)[1])]
 
 
-def median(chart: Chart, ps: np.ndarray) -> np.ndarray:
+def median(space: ParameterSpace, ps: np.ndarray) -> np.ndarray:
     """The parameter nearest to the median of each coordinate (the upper one, for an even count)."""
-    places = chart.coordinates(ps)
+    places = space.coordinates(ps)
     return ps[np.argmin(np.linalg.norm(places - np.sort(places, axis=0)[len(ps) // 2], axis=1))]
 
 
-def spread_out(chart: Chart, ps: np.ndarray, start: np.ndarray, count: int) -> np.ndarray:
+def spread_out(space: ParameterSpace, ps: np.ndarray, start: np.ndarray, count: int) -> np.ndarray:
     """Up to ``count`` parameters, each the farthest from ``start`` and from those before it."""
-    places = chart.coordinates(ps)
-    distances = np.linalg.norm(places - chart.coordinates(np.array([start])), axis=1)
+    places = space.coordinates(ps)
+    distances = np.linalg.norm(places - space.coordinates(np.array([start])), axis=1)
     order: list[int] = []
     while len(order) < min(count, len(ps)):
         order.append(int(np.argmax(distances)))
@@ -32,23 +32,23 @@ def spread_out(chart: Chart, ps: np.ndarray, start: np.ndarray, count: int) -> n
     return ps[order]
 
 
-def gaps(chart: Chart, ps: np.ndarray, fractions: tuple[float, ...] = (0.5,)) -> np.ndarray:
+def gaps(space: ParameterSpace, ps: np.ndarray, fractions: tuple[float, ...] = (0.5,)) -> np.ndarray:
     """Points between neighbouring parameters: on the edges of their minimum spanning tree."""
     if len(ps) < 2:
         return ps[:0]
-    first, second = minimum_spanning_tree(squareform(1 + pdist(chart.coordinates(ps)))).nonzero()
-    return np.concatenate([chart.between(ps[first], ps[second], fraction) for fraction in fractions])
+    first, second = minimum_spanning_tree(squareform(1 + pdist(space.coordinates(ps)))).nonzero()
+    return np.concatenate([space.between(ps[first], ps[second], fraction) for fraction in fractions])
 
 
-def scattered(chart: Chart, ps: np.ndarray, count: int, seed: int, stream: int) -> np.ndarray:
+def scattered(space: ParameterSpace, ps: np.ndarray, count: int, seed: int, stream: int) -> np.ndarray:
     """Random points, each between one of the distinct parameters and one of its near neighbours."""
     if len(ps) < 2:
         return ps[:0]
-    places = chart.coordinates(ps)
+    places = space.coordinates(ps)
     axes = max(1, np.count_nonzero(np.ptp(places, axis=0)))
     draws = uniform(seed, stream, np.arange(3 * count)).reshape(3, count)
     first = ((np.arange(count) + draws[0]) * len(ps) / count).astype(int)
     reach = min(len(ps) - 1, 2 if axes == 1 else 4 * axes)
     neighbours = cKDTree(places).query(places[first], reach + 1)[1]
     second = neighbours[np.arange(count), 1 + (draws[1] * reach).astype(int)]
-    return chart.between(ps[first], ps[second], 0.1 + 0.8 * draws[2])
+    return space.between(ps[first], ps[second], 0.1 + 0.8 * draws[2])

@@ -7,7 +7,7 @@ from ..parallel.collectives import largest
 from ..parallel.layout import Layout
 from .pivot import best_row
 from .remainders import Remainders
-from .request import Request
+from .request import RowRequest
 from .span import completed, range_map
 
 
@@ -21,7 +21,7 @@ def pivot_rows(layout: Layout, matrix: np.ndarray, count: int) -> list[int]:
     return remainders.chosen
 
 
-def sample(request: Request) -> Sample:
+def sample(request: RowRequest) -> Sample:
     rank = request.comm.bcast(range_map(request, request.parameter).shape[1])
     rows = pivot_rows(request.layout, request.matrix(), rank)
     return completed(request, Sample.unweighted(rows), len(rows))

@@ -8,10 +8,10 @@ import numpy as np
 from ..online.cells import Sample
 from ..parallel.collectives import concatenate, together
 from . import arp, bss, dpp, lev, lu, osinsky, qr, random
-from .request import Request, SamplingRequest
+from .request import RowRequest, SamplingRequest
 
 #: None stands for all rows.
-SAMPLERS: dict[str, Callable[[Request], Sample] | None] = {
+SAMPLERS: dict[str, Callable[[RowRequest], Sample] | None] = {
     "lev": lev.sample,
     "lu": lu.sample,
     "qr": qr.sample,
@@ -31,7 +31,7 @@ def register(name: str, sampler: Callable[[SamplingRequest], Any]) -> None:
     if not callable(sampler):
         raise TypeError(f"sampler must be callable, not {type(sampler).__name__}")
 
-    def sample(request: Request) -> Sample:
+    def sample(request: RowRequest) -> Sample:
         public = request.public()
         with together(request.comm, collective=True):
             rows, weights = _checked(sampler(public), name, request.size)

@@ -9,7 +9,7 @@ from ..online.cells import Sample
 from ..parallel.collectives import Comm, total
 from ..problems.tall import stored
 from .anchor import Anchor, whitening
-from .survey import Survey
+from .scoring import RowScorer
 
 # Every row gets this share of the total score on top of its own, for what no anchor shows.
 _UNIFORM_SHARE = 0.1
@@ -40,12 +40,12 @@ class SamplingRequest:
     orthonormal: np.ndarray
 
 
-class Request:
+class RowRequest:
     """The argument of the built-in samplers, which forms only what they ask for. Methods are collective."""
 
     def __init__(
         self,
-        survey: Survey,
+        scorer: RowScorer,
         p: Any,
         others: np.ndarray,
         probes: np.ndarray,
@@ -53,14 +53,14 @@ class Request:
         seed: int,
         with_rhs: bool,
     ) -> None:
-        layout = survey.problem.rows
+        layout = scorer.problem.rows
         self.comm: Comm = layout.comm
         self.layout = layout
         self.size, self.first_row = layout.size, layout.start
-        self.basis_size, self.count = survey.size, count
+        self.basis_size, self.count = scorer.size, count
         self.seed = seed
         self.parameter = p
-        self.survey = survey
+        self.scorer = scorer
         self._others = others
         self.probes = probes
         self._with_rhs = with_rhs
@@ -78,34 +78,34 @@ class Request:
 
     def orthonormal(self) -> np.ndarray:
         """This rank's rows of an orthonormal basis of the numerical range of ``matrix()``."""
-        return self.anchor().times(whitening(self.survey.factor(self.parameter)[:, : self.width()]))
+        return self.anchor().times(whitening(self.scorer.factor(self.parameter)[:, : self.width()]))
 
     def anchor(self) -> Anchor:
-        return self.survey.anchor(self.parameter)
+        return self.scorer.anchor(self.parameter)
 
     def width(self) -> int:
-        return self.basis_size + self._with_rhs * (self.survey.problem.rhs_shape or (1,))[0]
+        return self.basis_size + self._with_rhs * (self.scorer.problem.rhs_shape or (1,))[0]
 
     def include(self, ps: np.ndarray) -> None:
         """Raise each row's score to the one that it has at these further anchors."""
         if self._scores is None:
             # The anchor is a snapshot. Unless the problem is rectangular, its residual is the solver's error.
-            rectangular = self.survey.problem.columns.size < self.size
-            self._scores = self.survey.scores(self.parameter, rectangular)
+            rectangular = self.scorer.problem.columns.size < self.size
+            self._scores = self.scorer.scores(self.parameter, rectangular)
             ps = np.concatenate([self._others, ps])
         for p in ps:
-            np.maximum(self._scores, self.survey.scores(p, True), out=self._scores)
+            np.maximum(self._scores, self.scorer.scores(p, True), out=self._scores)
 
     def scores_without(self, rows: np.ndarray, uniform_share: float = _UNIFORM_SHARE) -> np.ndarray:
         """The score of each local row, with zeros for the given global rows."""
         self.include(self._others[:0])
         assert self._scores is not None
         scores = self._scores + max(uniform_share * total(self.comm, self._scores.sum()), 1e-3) / self.size
-        scores[self.survey.problem.rows.owned(rows)] = 0
+        scores[self.scorer.problem.rows.owned(rows)] = 0
         return scores
 
     def excess(self, sample: Sample) -> np.ndarray:
         """At each probe, the residual with this sample over the best in the basis."""
-        survey = self.survey
-        evaluate = survey.problem.restrict(sample.rows, survey.basis, self.parameter)
-        return survey.compare(sample, evaluate, self.probes)[0]
+        scorer = self.scorer
+        evaluate = scorer.problem.restrict(sample.rows, scorer.basis, self.parameter)
+        return scorer.compare(sample, evaluate, self.probes)[0]

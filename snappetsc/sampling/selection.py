@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..online.cells import Sample
-from ..online.chart import Chart
+from ..online.space import ParameterSpace
 from ..parallel.collectives import total
 from ..problems.split import SplitProblem
 from . import points
 from .priority import priority_sample
-from .request import Request
-from .survey import Survey
+from .request import RowRequest
+from .scoring import RowScorer
 
 ANCHOR_TYPES = ("spread", "median", "nearest", "union")
 
@@ -36,7 +36,7 @@ class Selection:
     centre: np.ndarray
     sample: Sample
     #: The weight of each row in the residual estimate, or None if there is no estimate.
-    gauge: np.ndarray | None = None
+    check_weights: np.ndarray | None = None
     spread: float = 1.0
 
 
@@ -44,61 +44,67 @@ class Selector:
     """Chooses rows for one basis. All methods are collective."""
 
     def __init__(
-        self, survey: Survey, chart: Chart, snapshots: np.ndarray, count: int, seed: int, with_rhs: bool
+        self,
+        scorer: RowScorer,
+        space: ParameterSpace,
+        snapshots: np.ndarray,
+        count: int,
+        seed: int,
+        with_rhs: bool,
     ) -> None:
-        self._survey, self._chart = survey, chart
+        self._scorer, self._space = scorer, space
         self._snapshots = points.distinct(snapshots)
         self._arguments = (count, seed, with_rhs)
-        self.median = points.median(chart, self._snapshots)
-        middles = points.gaps(chart, self._snapshots)
+        self.median = points.median(space, self._snapshots)
+        middles = points.gaps(space, self._snapshots)
         self._others = points.spread_out(
-            chart, middles, self.median, _SPLIT_ANCHORS if survey.cheap else _ANCHORS
+            space, middles, self.median, _SPLIT_ANCHORS if scorer.cheap else _ANCHORS
         )
-        count = _PROBES if not survey.cheap else _SPLIT_PROBES if survey.size <= 64 else _SPLIT_PROBES // 4
+        count = _PROBES if not scorer.cheap else _SPLIT_PROBES if scorer.size <= 64 else _SPLIT_PROBES // 4
         extra = [
             middles,
-            points.gaps(chart, self._snapshots, (0.2, 0.8)),
-            points.scattered(chart, self._snapshots, count, 0, 0),
+            points.gaps(space, self._snapshots, (0.2, 0.8)),
+            points.scattered(space, self._snapshots, count, 0, 0),
         ]
-        if not survey.cheap and len(middles) >= _PROBES // 4:
+        if not scorer.cheap and len(middles) >= _PROBES // 4:
             count = len(self._others) + min(len(middles), _PROBES // 2)
-        probes = points.spread_out(chart, np.concatenate(extra), self.median, count - len(self._others))
+        probes = points.spread_out(space, np.concatenate(extra), self.median, count - len(self._others))
         self._others = self._defined(self._others)
         self._probes = np.concatenate([self._others, self._defined(probes)])
 
     def _defined(self, ps: np.ndarray) -> np.ndarray:
         """Without the points, which the user never asked for, where a coefficient has a pole."""
-        problem = self._survey.problem
+        problem = self._scorer.problem
         return problem.defined(ps) if isinstance(problem, SplitProblem) else ps
 
-    def _near(self, p: np.ndarray) -> Request:
+    def _near(self, p: np.ndarray) -> RowRequest:
         """A request at one snapshot, with the closest probes."""
-        places = self._chart.coordinates(self._probes) - self._chart.coordinates(np.array([p]))
+        places = self._space.coordinates(self._probes) - self._space.coordinates(np.array([p]))
         closest = self._probes[np.argsort(np.linalg.norm(places, axis=1), kind="stable")]
         near = closest[: max(2, len(closest) // len(self._snapshots))]
-        return Request(self._survey, p, near[[0, -1]] if len(near) > 2 else near, near, *self._arguments)
+        return RowRequest(self._scorer, p, near[[0, -1]] if len(near) > 2 else near, near, *self._arguments)
 
     def select(
-        self, sampler: Callable[[Request], Sample], anchor_type: str, estimate: str
+        self, sampler: Callable[[RowRequest], Sample], anchor_type: str, estimate: str
     ) -> list[Selection]:
         """``estimate`` is "never", "always", or "oversampled" to leave an interpolating sample as it is."""
         if anchor_type == "nearest":
             requests = map(self._near, self._snapshots)
             return [self._finish(request, sampler(request), estimate) for request in requests]
         others = self._others[:0] if anchor_type == "median" else self._others
-        request = Request(
-            self._survey, self.median, others, self._probes if len(others) else others, *self._arguments
+        request = RowRequest(
+            self._scorer, self.median, others, self._probes if len(others) else others, *self._arguments
         )
         if anchor_type != "union":
             sample = sampler(request)
         else:
-            anchors = points.spread_out(self._chart, self._snapshots, self.median, _UNION_ANCHORS - 1)
+            anchors = points.spread_out(self._space, self._snapshots, self.median, _UNION_ANCHORS - 1)
             anchors = points.distinct(np.concatenate([np.array([self.median]), anchors]))
             sample = _union([sampler(self._near(p)) for p in anchors])
         request.probes = self._probes
         return [self._finish(request, sample, estimate)]
 
-    def _finish(self, request: Request, sample: Sample, estimate: str) -> Selection:
+    def _finish(self, request: RowRequest, sample: Sample, estimate: str) -> Selection:
         """Add check rows, which the fit never sees.
 
         The squared residual is the sum over the fitted rows, which is known, plus the sum over all others,
@@ -114,19 +120,19 @@ class Selector:
             request.comm, request.first_row, scores, count, request.seed, stream=1
         )
         every = np.concatenate([sample.rows, rows])
-        gauge = Sample.sorted(every, np.concatenate([np.ones(len(sample.rows)), weights])).weights
+        check_weights = Sample.sorted(every, np.concatenate([np.ones(len(sample.rows)), weights])).weights
         sample = Sample.sorted(every, np.concatenate([sample.weights, np.zeros(len(rows))]))
-        evaluate = self._survey.problem.restrict(sample.rows, self._survey.basis, request.parameter)
-        miss = self._survey.compare(sample, evaluate, request.probes, gauge)[1].max(initial=1.0)
+        evaluate = self._scorer.problem.restrict(sample.rows, self._scorer.basis, request.parameter)
+        miss = self._scorer.compare(sample, evaluate, request.probes, check_weights)[1].max(initial=1.0)
         return Selection(
-            request.parameter, sample, gauge, max(_LEAST_SPREAD, _SPREAD_MARGIN * min(miss, 1e100))
+            request.parameter, sample, check_weights, max(_LEAST_SPREAD, _SPREAD_MARGIN * min(miss, 1e100))
         )
 
 
-def _with_rhs(request: Request, scores: np.ndarray) -> np.ndarray:
+def _with_rhs(request: RowRequest, scores: np.ndarray) -> np.ndarray:
     """Raise the scores where b is large: the same rows estimate ||b||, and could miss a sparse b."""
     size, sizes = request.basis_size, np.zeros(len(scores))
-    peaks = np.abs(request.survey.factor(request.parameter)[:, size:]).max(axis=0)
+    peaks = np.abs(request.scorer.factor(request.parameter)[:, size:]).max(axis=0)
     for rows, block in request.anchor().matrix.blocks():
         sizes[rows] = (np.abs(block[:, size:] / np.where(peaks > 0, peaks, 1.0)) ** 2).sum(axis=1)
     sizes[scores == 0] = 0

@@ -12,7 +12,7 @@ from ..online.cells import Sample
 from .anchor import whitening
 from .pivot import best_row
 from .remainders import Remainders
-from .request import Request
+from .request import RowRequest
 
 # A right-hand side closer than this to the range of A(p) X differs from it only by the solver's error.
 _SOLVED = 1e-8
@@ -21,10 +21,10 @@ _NEGLIGIBLE = 1e-12
 _MOST_PROBES = 2
 
 
-def range_map(request: Request, p: Any) -> np.ndarray:
+def range_map(request: RowRequest, p: Any) -> np.ndarray:
     """T such that M T is an orthonormal basis of the numerical range of the matrix M at p. Collective."""
     size, width = request.basis_size, request.width()
-    factor = request.survey.factor(p)[:, :width]
+    factor = request.scorer.factor(p)[:, :width]
     if not np.isfinite(factor).all():
         return np.zeros((width, 0))
     leading = np.pad(whitening(factor[:, :size]), ((0, width - size), (0, 0)))
@@ -38,13 +38,13 @@ def range_map(request: Request, p: Any) -> np.ndarray:
     return np.hstack([leading, trailing @ right[kept].conj().T / values[kept]])
 
 
-def orthonormal(request: Request, p: Any) -> np.ndarray:
+def orthonormal(request: RowRequest, p: Any) -> np.ndarray:
     """This rank's rows of that basis. Collective."""
     # From one rank: the signs of singular vectors must agree, and need not between processors.
-    return request.survey.anchor(p).times(request.comm.bcast(range_map(request, p)))
+    return request.scorer.anchor(p).times(request.comm.bcast(range_map(request, p)))
 
 
-def completed(request: Request, sample: Sample, rank: int) -> Sample:
+def completed(request: RowRequest, sample: Sample, rank: int) -> Sample:
     """The sample, with a row of weight 1 for each direction that the anchor's matrix lacks. Collective.
 
     They are pivots at parameters between the snapshots or, failing those, the rows of highest leverage.

@@ -1,0 +1,163 @@
+"""The command's arguments: its own have two dashes, and those with one are PETSc's."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from ..io.petsc_binary import SCALARS
+from ..io.systems import ROLES
+
+_DESCRIPTION = """\
+Compute H(i omega) at many frequencies from a few full solves, for
+  a first-order system    H(s) = C (s E - A)^-1 B + D, or
+  a second-order system   H(s) = C (s^2 M + s damping + K)^-1 B + D.
+"""
+_EPILOG = """\
+Options with one dash go to PETSc. The most useful:
+  -snap_rtol 1e-6          the relative residual that every point must meet
+  -snap_max_snapshots N    the most full solves
+  -snap_monitor, -snap_view, -log_view, -snap_ksp_type ..., -snap_pc_type ...
+
+Exit status: 0 if every point met the tolerance, 1 if some did not (the files are
+still written), 2 for an error.
+
+example:
+  snappetsc sweep rail.mat --omega 1e-4:1e2:5000 --output H.npz --plot bode.png -snap_rtol 1e-8
+"""
+_ROLE_HELP = {
+    "A": "first order: the state matrix",
+    "E": "first order: the mass matrix (default: the identity)",
+    "M": "second order: the mass matrix",
+    "K": "second order: the stiffness matrix",
+    "damping": "second order: the damping (default: E, or a D as large as K, or none)",
+    "B": "the inputs",
+    "C": "the outputs (default: B transposed)",
+    "D": "the feed-through (default: zero)",
+}
+_SHORT = ("-h", "-o")
+_NUMERIC = ("--omega", "--hertz", "--hz", "--shift")  # their values may start with a minus
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments, with PETSc's options in ``petsc`` and the flags that name matrices in ``names``."""
+    own, petsc = _separate(argv)
+    arguments = _parser().parse_args(own)
+    arguments.petsc = petsc
+    arguments.names = {
+        role: getattr(arguments, role) for role in ROLES if getattr(arguments, role) is not None
+    }
+    if not arguments.model and not arguments.names:
+        taken = [
+            f" ({value} was taken as the value of {key})" for key, value in petsc.items() if _is_file(value)
+        ]
+        raise ValueError(f"name the model's file right after 'sweep'{''.join(taken)}")
+    if "-options_file" in petsc and not os.path.exists(petsc["-options_file"] or ""):
+        raise ValueError(f"-options_file {petsc['-options_file'] or ''}: no such file")
+    return arguments
+
+
+def _is_file(value: str | None) -> bool:
+    return value is not None and os.path.isfile(value)
+
+
+def _is_option(word: str) -> bool:
+    return re.match(r"--|-(?!(inf|infinity|nan)$)[A-Za-z]", word) is not None
+
+
+def _separate(argv: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
+    own: list[str] = []
+    petsc: dict[str, str | None] = {}
+    words = list(argv)
+    while words:
+        word = words.pop(0)
+        has_value = bool(words) and not _is_option(words[0])
+        if word == "--":
+            return [*own, word, *words], petsc
+        if word in _NUMERIC and has_value:
+            own.append(f"{word}={words.pop(0)}")
+        elif re.match(r"--(snap|ksp|pc|mat|log|options)_|-\w+=", word):
+            raise ValueError(
+                f"{word}: write PETSc's options with one dash and a space, as in -snap_rtol 1e-8"
+            )
+        elif word.startswith("--") or word in _SHORT or not _is_option(word):
+            own.append(word)
+        elif re.fullmatch(
+            "-(omega|hertz|hz|linear|output|plot|shift|quiet|save-model|damping|[A-EKM])", word
+        ):
+            raise ValueError(f"write -{word}: options with one dash go to PETSc")
+        else:
+            petsc[word] = words.pop(0) if has_value else None
+    return own, petsc
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="snappetsc", description="Fast parameter sweeps with PETSc.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"snappetsc {__version__}")
+    sweep = parser.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser(
+        "sweep",
+        help="compute the frequency response of a model",
+        usage="snappetsc sweep MODEL (--omega | --hertz) LO:HI:N [options] [PETSc options]",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    sweep.add_argument(
+        "model",
+        nargs="*",
+        metavar="MODEL",
+        help="a MATLAB, Matrix Market, PETSc or NumPy file, a set name.A name.B ..., or a saved model",
+    )
+    points = sweep.add_argument_group("frequencies")
+    either = points.add_mutually_exclusive_group(required=True)
+    either.add_argument(
+        "--omega",
+        metavar="LO:HI:N",
+        help="N log-spaced points in rad/s; or a text file, a variable of MODEL, or a list such as 1,2,5",
+    )
+    either.add_argument("--hertz", "--hz", metavar="LO:HI:N", help="the same in hertz")
+    points.add_argument("--linear", action="store_true", help="space LO:HI:N evenly")
+    points.add_argument("--shift", type=float, metavar="SIGMA", help="evaluate at s = SIGMA + i omega")
+    results = sweep.add_argument_group("results")
+    results.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=".npz, .csv or .mat; may be repeated",
+    )
+    results.add_argument(
+        "--plot",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a Bode plot: .png, .pdf, .svg, .eps or .jpg",
+    )
+    results.add_argument("--save-model", metavar="FILE", help="the reduced model, to give as MODEL later")
+    results.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    matrices = sweep.add_argument_group(
+        "matrices with unusual names", "NAME is a variable of MODEL, a file, FILE:VARIABLE, or 'none'."
+    )
+    for role in ROLES:
+        matrices.add_argument(f"--{role}", metavar="NAME", help=_ROLE_HELP[role])
+    matrices.add_argument(
+        "--petsc-scalar",
+        choices=list(SCALARS),
+        metavar="TYPE",
+        help=f"the scalars of a PETSc file, where its length leaves them open: {', '.join(SCALARS)}",
+    )
+    return parser
+
+
+def targets(arguments: argparse.Namespace) -> list[str]:
+    """The files that the command is to write."""
+    return [*arguments.output, *arguments.plot, *([arguments.save_model] if arguments.save_model else [])]

@@ -1,0 +1,63 @@
+"""What the command says of the system and of the result."""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+
+from ..io.results import FrequencyResponse
+from ..io.systems import SystemMatrices
+from .arguments import targets
+from .job import Job
+
+
+def describe_system(system: SystemMatrices, shift: float | None) -> str:
+    names = [role if name == role else f"{role} = {name}" for role, name in system.sources.items()]
+    if system.order == 1 and "E" not in system.sources:
+        names.append("E = identity")
+    if system.order == 2 and "damping" not in system.sources:
+        names.append("no damping")
+    if "C" not in system.sources:
+        names.append("C = B transposed")
+    if shift:
+        names.append(f"shift {shift:g}")
+    states = system.matrices["A" if system.order == 1 else "K"].shape[:1] or (1,)
+    return f"{'first' if system.order == 1 else 'second'} order, {states[0]} states: {', '.join(names)}"
+
+
+def frequency_text(omega: float, arguments: Namespace) -> str:
+    return f"{omega:.6g} rad/s" if arguments.hertz is None else f"{omega / (2 * np.pi):.6g} Hz"
+
+
+def _peak(H: np.ndarray) -> tuple[int, float]:
+    """Where the 2-norm is largest. The cheap Frobenius norm bounds it, so few points need an SVD."""
+    bounds = np.nan_to_num(np.linalg.norm(H, axis=(1, 2)), nan=-1.0, posinf=-1.0)
+    best, peak = 0, -1.0
+    order = np.argsort(-bounds)
+    for start in range(0, len(order), 1024):
+        batch = order[start : start + 1024]
+        batch = batch[bounds[batch] > peak]
+        if not len(batch):
+            break
+        norms = np.linalg.norm(H[batch], 2, axis=(1, 2))
+        if norms.max() > peak:
+            best, peak = int(batch[norms.argmax()]), float(norms.max())
+    return best, peak
+
+
+def summarise(response: FrequencyResponse, arguments: Namespace, job: Job) -> None:
+    if job.quiet or not job.first:
+        return
+    points, outputs, inputs = response.H.shape
+    met = response.reasons > 0
+    job.say(
+        "worst residual", f"{response.residuals.max():.2e}; {met.sum()} of {points} points met the tolerance"
+    )
+    text = f"{points} points x {outputs} outputs x {inputs} inputs"
+    if met.all():
+        index, peak = _peak(response.H)
+        text += f"; the 2-norm peaks at {peak:.6g}, at {frequency_text(response.omega[index], arguments)}"
+    job.say("H", text)
+    phases = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in job.seconds.items())
+    job.say("times", f"{phases}; {time.perf_counter() - job.start:.2f} s in all")
+    job.say("wrote", ", ".join(targets(arguments)) or "nothing: see --output, --plot and --save-model")

@@ -1,0 +1,1 @@
+"""Batches of small dense problems: the C code, and its NumPy twin."""

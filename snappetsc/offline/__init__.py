@@ -1,1 +1,0 @@
-"""Snapshots, the basis and training: distributed work whose cost grows with n."""

@@ -1,0 +1,69 @@
+"""Coordinates in which a set of parameters is evenly spread, so that 'near' and 'between' make sense."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def flatten(ps: np.ndarray) -> np.ndarray:
+    """Real coordinates, shape (m, 2d): the real parts, then the imaginary parts."""
+    table = ps.reshape(len(ps), ps.shape[1] if ps.ndim == 2 else 1)
+    return np.hstack([table.real, table.imag])
+
+
+def _widest_gap(values: np.ndarray) -> float:
+    return float(np.diff(values).max() / (values[-1] - values[0]))
+
+
+def _knee(values: np.ndarray) -> float:
+    """The s for which asinh(x / s) spreads the values more evenly than x does, or 0."""
+    values = np.unique(values)
+    if len(values) < 2:
+        return 0.0
+    sizes = np.abs(values[values != 0])
+    one_sign = values[0] > 0 or values[-1] < 0
+    knee = max(float(sizes.min()) * (1e-3 if one_sign else 1.0), float(sizes.max()) * 1e-200)
+    if len(values) == 2:
+        return knee if one_sign and sizes.max() > 100 * sizes.min() else 0.0
+    return knee if _widest_gap(np.arcsinh(values / knee)) < 0.8 * _widest_gap(values) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """Maps the bounding box of some parameters to the unit box, each axis linear or logarithmic."""
+
+    low: np.ndarray
+    high: np.ndarray
+    #: For each axis 0 if it is linear, else the s in asinh(x / s): a logarithm that copes with 0 and signs.
+    knees: np.ndarray
+
+    @classmethod
+    def fit(cls, ps: np.ndarray) -> "ParameterSpace":
+        flat = flatten(ps)
+        return cls(flat.min(axis=0), flat.max(axis=0), np.array([_knee(axis) for axis in flat.T]))
+
+    def _warp(self, flat: np.ndarray) -> np.ndarray:
+        return np.where(self.knees > 0, np.arcsinh(flat / np.where(self.knees > 0, self.knees, 1.0)), flat)
+
+    def coordinates(self, ps: np.ndarray) -> np.ndarray:
+        low, high = self._warp(self.low), self._warp(self.high)
+        return (self._warp(flatten(ps)) - low) / np.where(high > low, high - low, np.inf)
+
+    def contains(self, ps: np.ndarray) -> np.ndarray:
+        flat = flatten(ps)
+        slack = 1e-12 * np.abs(flat)
+        return ((flat + slack >= self.low) & (flat - slack <= self.high)).all(axis=1)
+
+    def between(self, first: np.ndarray, second: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
+        """The parameters that lie the given fractions of the way from ``first`` to ``second``."""
+        a, b = flatten(first), flatten(second)
+        warped = self._warp(a) + np.reshape(fractions, (-1, 1)) * (self._warp(b) - self._warp(a))
+        flat = np.where(self.knees > 0, self.knees * np.sinh(np.where(self.knees > 0, warped, 0.0)), warped)
+        real, imaginary = np.hsplit(np.clip(flat, np.minimum(a, b), np.maximum(a, b)), 2)
+        return (real + 1j * imaginary if np.iscomplexobj(first) else real).reshape(first.shape)
+
+
+def inside(box: np.ndarray, ps: np.ndarray) -> np.ndarray:
+    """Which parameters lie in a half-open box, given as rows (low, high) of flat coordinates."""
+    flat = flatten(ps)
+    return ((flat >= box[0]) & (flat < box[1])).all(axis=1)

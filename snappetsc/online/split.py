@@ -1,0 +1,42 @@
+"""The online model of a split form: small, and free of PETSc and MPI."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .cells import CellSolution, SplitCell
+from .model import Model, Piece
+from .parameters import Coefficients
+from .results import Sweep
+from .single import SinglePoint
+
+_CHUNK_ENTRIES = 1 << 16  # coefficients a chunk: they stay in cache between the solve and the residual
+
+
+@dataclass(eq=False)
+class SplitModel(Model[SplitCell]):
+    theta: Coefficients
+    phi: Coefficients
+
+    @cached_property
+    def _single(self) -> SinglePoint | None:
+        plain = len(self.pieces) == 1 and not self.rhs_shape and self.residual_type == "exact"
+        return SinglePoint(self.pieces[0]) if plain and SinglePoint.serves(self.pieces[0]) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_single"}  # it is for this CPU
+
+    def solve(self, ps: np.ndarray, keep: bool) -> Sweep:
+        if len(ps) == 1 and self.kernel != "numpy" and self._single is not None:
+            result = self._single.solve(ps, self.theta(ps), self.phi(ps), self.rtol, keep)
+            if result is not None:
+                return result
+        return super().solve(ps, keep)
+
+    def _attempt(self, cell: SplitCell, ps: np.ndarray) -> CellSolution:
+        return cell.solve(self.theta(ps), self.phi(ps), self.kernel, self.rtol is not None)
+
+    def _chunk(self, piece: Piece[SplitCell], cell: SplitCell) -> int:
+        return max(256, _CHUNK_ENTRIES // (piece.size * cell.fit.rhs.shape[2] + 1) // 64 * 64)

@@ -1,1 +1,0 @@
-"""Between a SNAP object and its files: saved models and checkpoints. The container is in `io.saved`."""

@@ -1,0 +1,5 @@
+"""The SNAP object."""
+
+from .interface import SNAP
+
+__all__ = ["SNAP"]

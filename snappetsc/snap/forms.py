@@ -1,0 +1,66 @@
+"""The SNAP object's setters for A(p) and b(p)."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..problems.definition import Definition
+from ..runtime import PETSc
+from .configuration import Configuration
+
+
+class ProblemForms(Configuration):
+    """Each setter is collective, and drops all that was computed for the problem before it."""
+
+    @property
+    def _editable(self) -> Definition:
+        raise NotImplementedError
+
+    def _discard(self) -> None:
+        raise NotImplementedError
+
+    def setSplitOperator(
+        self, mats: Sequence[PETSc.Mat], theta: Callable[..., Any], vectorized: bool = False
+    ) -> None:
+        """A(p) = sum of ``theta(p)[k] * mats[k]``.
+
+        If ``vectorized``, ``theta`` takes an array of parameters and returns one array or scalar a term.
+        """
+        self._editable.set_split_operator(mats, theta, vectorized)
+        self._discard()
+
+    def setRHS(self, b: PETSc.Vec | PETSc.Mat) -> None:
+        """A constant right-hand side: a Vec, or a dense Mat for several, which share one basis."""
+        self._editable.set_split_rhs([b], None, False)
+        self._discard()
+
+    def setSplitRHS(self, vecs: Sequence[Any], theta: Callable[..., Any], vectorized: bool = False) -> None:
+        """b(p) = sum of ``theta(p)[k] * vecs[k]``, with Vecs or dense Mats."""
+        if theta is None:
+            raise TypeError("theta must be callable, not None: for a constant right-hand side call setRHS")
+        self._editable.set_split_rhs(vecs, theta, vectorized)
+        self._discard()
+
+    def setRHSFunction(self, rhs: Callable[..., Any]) -> None:
+        """For a split operator: ``rhs(snap, p, idx)`` returns b(p)[idx], for rows that this rank owns."""
+        self._editable.set_rhs_function(rhs, weakref.ref(self))
+        self._discard()
+
+    def setFunction(
+        self, assemble: Callable[..., Any], A: PETSc.Mat | None, b: PETSc.Vec | PETSc.Mat
+    ) -> None:
+        """``assemble(snap, p, A, b)`` fills the whole system on all ranks; the final assembly is done for it.
+
+        With A None it fills only b, for a split operator.
+        """
+        self._editable.set_function(assemble, A, b, weakref.ref(self))
+        self._discard()
+
+    def setRowFunction(self, rows: Callable[..., Any], size: Any) -> None:
+        """``rows(snap, p, idx)`` returns ``(A(p)[idx, :], b(p)[idx])`` for global rows that this rank owns.
+
+        The rows may be dense or SciPy sparse. The function must not communicate. ``size`` is N, (n, N), or
+        ((m, M), (n, N)) for a rectangular operator.
+        """
+        self._editable.set_row_function(rows, size, weakref.ref(self))
+        self._discard()

@@ -1,0 +1,1 @@
+"""Full solves with a KSP, and the defaults that it gets."""

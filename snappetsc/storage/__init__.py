@@ -1,0 +1,1 @@
+"""Saved models and checkpoints: the whole format of docs/saved.md."""

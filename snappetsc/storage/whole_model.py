@@ -1,0 +1,198 @@
+"""SNAP.save and SNAP.load: a whole model to a file, and from a file to a workspace. All is collective."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import FileFormatError, SNAPError
+from ..io.atomic import check_writable
+from ..online.model import Model
+from ..online.reasons import Reason
+from ..online.sampled import SampledCell, SampledModel
+from ..online.split import SplitModel
+from ..parallel.collectives import Comm, together
+from ..problems.definition import Definition
+from ..solvers.defaults import ManagedKSP
+from ..training.basis import Basis
+from ..training.history import Training
+from ..training.plan import GivenSnapshot, Plan
+from ..training.reduction import all_rows
+from ..training.settings import Settings, updated
+from ..training.store import SnapshotStore
+from ..training.workspace import Workspace
+from . import distributed, online_model
+from .container import FilePath, decoding
+from .fingerprint import split_functions
+from .online_model import Node
+from .outputs import SavedOutputs, encode_outputs
+from .snapshots import SavedSnapshots, encode_problem, encode_snapshots, in_scalars, parameter_table
+
+# The settings that a file holds, under the names of their options. The others belong to a run.
+_SHAPING = ("oversampling", "seed", "pivot_rhs", "anchor_type", "basis_type", "basis_tol", "residual_type")
+# These do not shape the saved model, so that a value that was set before `load` can stand.
+_ADJUSTABLE = ("rtol", "max_snapshots", "max_basis_size", "fallback", "error_if_not_converged")
+_SAVED = ("type", "type_named", *_SHAPING, *_ADJUSTABLE)
+_ADVICE = "Attach the operator and right-hand side that it was saved with"
+
+
+def agreed_path(comm: Comm, path: Any, writable: bool = False) -> str:
+    """The first rank's path, made absolute if there are other ranks, whose working folders may differ."""
+    with together(comm):
+        if not isinstance(path, (str, os.PathLike)):
+            raise TypeError(f"path must be text or a Path, not {type(path).__name__}")
+        if writable and comm.rank == 0:
+            check_writable(path)
+    return os.fspath(path) if comm.size == 1 else comm.bcast(os.path.abspath(path))
+
+
+def require_apart(comm: Comm, path: str, checkpoint: str | None) -> None:
+    with together(comm):
+        if checkpoint is not None and os.path.realpath(path) == os.path.realpath(checkpoint):
+            raise ValueError(f"{path} is the checkpoint: save the model under another name")
+
+
+def save(
+    path: FilePath, workspace: Workspace, definition: Definition, plan: Plan, settings: Settings
+) -> None:
+    assert workspace.sweeper is not None
+    content = {
+        "kind": "whole",
+        "metadata": "{}",
+        "model": online_model.encode_model(workspace.sweeper.model),
+        **encode_problem(workspace, plan),
+        **encode_snapshots(workspace, plan),
+        "mixings": workspace.sweeper.basis.mixings,
+        "outputs": encode_outputs(definition.outputs),
+        "settings": {name: getattr(settings, name) for name in _SAVED},
+        "snapshot_parameters": plan.fixed,
+        "training_parameters": plan.training,
+        "training": _encode_training(workspace.training, workspace.shape),
+    }
+    distributed.write(definition.comm, path, content)
+
+
+def _encode_training(training: Training | None, shape: tuple[int, ...]) -> Node | None:
+    if training is None:
+        return None
+    return {
+        "reason": int(training.reason),
+        "residual": np.array([training.residual], float),
+        "steps": len(training.history),
+        "failed_parameters": parameter_table([p for p, _ in training.failures], shape),
+        "failure_messages": [message for _, message in training.failures],
+    }
+
+
+def _decode_settings(node: Node) -> Settings:
+    values = {name: node[name] for name in _SHAPING + _ADJUSTABLE if node[name] is not None}
+    # The sampler is not checked: it may be one that the user has yet to register.
+    sampler, named = str(node["type"]), bool(node["type_named"])
+    return replace(updated(Settings(), "", values), type=sampler, type_named=named)
+
+
+class LoadedModel:
+    """A file that has been read and checked, and waits for its problem."""
+
+    def __init__(self, comm: Comm, path: FilePath) -> None:
+        (content, *_) = records = distributed.read_index(comm, path)
+        if content["kind"] == "reduced":
+            raise FileFormatError(
+                f"{path} holds only a reduced model, with no basis: open it with ReducedModel.load"
+            )
+        if content["kind"] == "checkpoint":
+            raise FileFormatError(online_model.NOT_A_MODEL.format(path))
+        distributed.read_tall(comm, path, records)
+        self._comm, self._content = comm, content
+        self.snapshots = SavedSnapshots(comm, path, records)
+        with decoding(path):
+            self._settings = _decode_settings(content["settings"])
+            self.outputs = None if content["outputs"] is None else SavedOutputs(content["outputs"])
+            self.size: int = sum(piece["size"] for piece in content["model"]["pieces"])
+            self.training = self._training(content["training"])
+            self._plan = self.plan()
+
+    def _training(self, node: Node | None) -> Training | None:
+        if node is None:
+            return None
+        history = tuple(self.snapshots.history[: node["steps"]])
+        failures = tuple(zip(node["failed_parameters"], node["failure_messages"]))
+        return Training(Reason(node["reason"]), float(node["residual"][0]), history, failures)
+
+    def plan(self) -> Plan:
+        """The values of its given snapshots are filled in by `workspace`."""
+        layout = self._content["regions"][0]["q"].layout
+        given = [GivenSnapshot(p, np.empty((0, 0)), layout) for p in self.snapshots.given]
+        return Plan(self._content["snapshot_parameters"], given, self._content["training_parameters"])
+
+    def settings(self, present: Settings) -> Settings:
+        kept = [name for name in _ADJUSTABLE if getattr(present, name) != getattr(Settings, name)]
+        return replace(
+            present, **{name: getattr(self._settings, name) for name in _SAVED if name not in kept}
+        )
+
+    def check(self, definition: Definition) -> None:
+        """Raise if a whole problem is attached, and is not the saved one."""
+        if definition.complete:
+            self.snapshots.require(definition.problem(), f"{_ADVICE}, or call reset() first")
+
+    def workspace(self, definition: Definition, plan: Plan, defaults: ManagedKSP) -> Workspace:
+        """The saved state on the attached problem. ``plan`` is the object's, which began as `plan`'s."""
+        if not definition.complete:
+            missing = "operator" if definition.operator is None else "right-hand side"
+            raise SNAPError(f"the model from {self.snapshots.path} has no {missing}. {_ADVICE}")
+        workspace = Workspace(definition, self._plan, defaults)
+        try:
+            store = workspace.store
+            self.snapshots.restore(workspace, self.snapshots.require(store.problem, _ADVICE))
+            mixings = [None if each is None else in_scalars(each) for each in self._content["mixings"]]
+            basis = Basis(store.regions, self._settings.basis_type, None, 0, mixings)
+            try:
+                model = self._model(store, basis)
+                _apply_outputs(model, basis, definition)
+            except BaseException:
+                basis.destroy()
+                raise
+            workspace.adopt(model, basis, self.training, self._plan, self._settings)
+        except BaseException:
+            workspace.destroy()
+            raise
+        plan.given[: len(self._plan.given)] = _recovered(store, self.snapshots.given)
+        return workspace
+
+    def _model(self, store: SnapshotStore, basis: Basis) -> Model[Any]:
+        def read_cell(piece: int, cell: Node, centre: np.ndarray) -> SampledCell:
+            sample, columns = online_model.decode_sample(cell), basis.piece(piece)
+            if self._settings.type == "apsnap":
+                evaluate = all_rows(store.problem, columns, store.scale)
+            else:
+                evaluate = store.problem.restrict(sample.rows, columns, centre)
+            weights = cell["fit_weights"], cell["gauge_weights"]
+            return SampledCell(sample, cell["spread"], evaluate, *weights, columns.shape[1])
+
+        if (functions := split_functions(store.problem)) is None:
+            return SampledModel(**online_model.decode_model(self._content["model"], read_cell))
+        with decoding(self.snapshots.path):
+            arguments = online_model.decode_split_model(self._content["model"])
+        return SplitModel(**arguments, theta=functions[0], phi=functions[1])
+
+
+def _apply_outputs(model: Model[Any], basis: Basis, definition: Definition) -> None:
+    """Follow the user if they have set or removed the outputs."""
+    if definition.outputs is None or definition.outputs.form != "saved":
+        model.pieces = tuple(
+            replace(piece, outputs=definition.apply_outputs(basis.piece(k)))
+            for k, piece in enumerate(model.pieces)
+        )
+
+
+def _recovered(store: SnapshotStore, ps: np.ndarray) -> list[GivenSnapshot]:
+    """The snapshots that came from addSnapshot, for a later set-up from scratch."""
+    unused = [(region, k) for region in store.regions for k in range(len(region.parameters))]
+    given = []
+    for p in ps:
+        region, k = next(pair for pair in unused if np.array_equal(pair[0].parameters[pair[1]], p))
+        unused.remove((region, k))
+        given.append(GivenSnapshot(p, region.solution(k), store.problem.columns))
+    return given

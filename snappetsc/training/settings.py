@@ -1,0 +1,92 @@
+"""The settings of a SNAP, and the table of their options."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..kernel.lstsq import kernel_name
+from ..options import COUNT, FILE_NAME, FLAG, VIEWER, Option, checked, choice, help_lines, number, typed
+from ..runtime import PETSc
+from ..sampling.registry import SAMPLERS
+from ..sampling.selection import ANCHOR_TYPES
+from .basis import BASIS_TYPES
+
+#: The tolerance that training aims for when none is set.
+TRAINING_RTOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One field an option, under the option's name."""
+
+    type: str = "lev"
+    oversampling: float = 4.0
+    seed: int = 0
+    pivot_rhs: bool = False
+    anchor_type: str = "spread"
+    basis_type: str = "qr"
+    basis_tol: float | None = None
+    residual_type: str = "auto"
+    rtol: float | None = None
+    max_snapshots: int = 500
+    max_basis_size: int = 300
+    fallback: str = "none"
+    kernel: str = "auto"
+    error_if_not_converged: bool = False
+    partitions: int = 1
+    checkpoint: str | None = None
+    view: str | None = None
+    monitor: bool = False
+    progress: bool = True
+    converged_reason: bool = False
+    #: Not an option: whether the user chose the type.
+    type_named: bool = False
+
+
+# fmt: off
+TABLE = (
+    Option("type", "setType", choice(SAMPLERS), "The sampler"),
+    Option("oversampling", "setOversampling", number("a number, at least 1", lambda x: x >= 1),
+           "Rows a basis vector, for the samplers that oversample"),
+    Option("seed", "setSeed", number("an integer, at least 0", lambda x: x >= 0, whole=True),
+           "The seed of all random choices"),
+    Option("pivot_rhs", "setPivotRHS", FLAG, "Pivot on [A(p)X b], not on A(p)X"),
+    Option("anchor_type", "setAnchorType", choice(ANCHOR_TYPES), "The parameters at which rows are chosen"),
+    Option("basis_type", "setBasisType", choice(BASIS_TYPES), "How snapshots become a basis"),
+    Option("basis_tol", "setBasisType", number("a number in [0, 1)", lambda x: 0 <= x < 1),
+           "Drop directions below this relative size (else below 1e-14)"),
+    Option("residual_type", "setResidualType", choice(("auto", "exact", "estimate")),
+           "The residual to report; auto is exact for split forms"),
+    Option("rtol", "setTolerances", number("a positive number", lambda x: x > 0),
+           "The relative residual that a point must meet (else none, or 1e-6 with training)"),
+    Option("max_snapshots", "setTolerances", COUNT, "Training and enrichment stop at this many snapshots"),
+    Option("max_basis_size", "setMaxBasisSize", COUNT, "Training halves a range with this many vectors"),
+    Option("fallback", "setFallback", choice(("none", "ksp", "enrich")), "What to do at a point that fails"),
+    Option("kernel", "setKernel", choice(("auto", "compiled", "numpy")), "The code for the small problems"),
+    Option("error_if_not_converged", "setErrorIfNotConverged", FLAG, "Raise an error for a negative reason"),
+    Option("partitions", "setPartitions", COUNT, "Groups of ranks that solve for snapshots side by side"),
+    Option("checkpoint", "setCheckpoint", FILE_NAME,
+           "Keep each snapshot in this file, and resume from it"),
+    Option("view", "setReporting", VIEWER, "View the object once set up"),
+    Option("monitor", "setReporting", FLAG, "Print a line for each snapshot"),
+    Option("progress", "setReporting", FLAG, "Draw a progress bar on a terminal"),
+    Option("converged_reason", "setReporting", FLAG, "Print the reason after training, solves and sweeps"),
+)
+# fmt: on
+
+
+def updated(settings: Settings, prefix: str, values: dict[str, Any]) -> Settings:
+    """The settings with some values changed, or a ValueError that names the option."""
+    changes = checked(TABLE, prefix, values)
+    if "type" in changes:
+        changes["type_named"] = True
+    if "kernel" in changes:
+        kernel_name(changes["kernel"])
+    return replace(settings, **changes)
+
+
+def from_database(settings: Settings, prefix: str) -> Settings:
+    return updated(settings, prefix, typed(TABLE, PETSc.Options(prefix + "snap_")))
+
+
+def help_text(settings: Settings, prefix: str) -> str:
+    return "\n".join(["SubApSnap (SNAP) options " + "-" * 50, *help_lines(TABLE, settings, prefix)])
