@@ -14,7 +14,8 @@ from ..problems.petsc_data import IS_COMPLEX, adjoint_product, is_dense, multipl
 from ..problems.protocol import LinearSystem, Problem
 from ..problems.residuals import relative_norm
 from ..runtime import PETSc
-from .defaults import ManagedKSP, can_gather, create_ksp, use_gathered
+from .defaults import ManagedKSP, create_ksp
+from .gathered import can_gather, use_gathered
 from .matrices import WorkingMatrix, deinterleave, interleave
 from .null_spaces import has_null_space, regularised
 
