@@ -61,9 +61,11 @@ add_debian_extras() {
     local packages=("${debian_extras[@]}") version=${bindings#/usr/lib/petscdir/petsc}
     version=${version%%/*}
     if ((dev)); then
-        packages+=("libpetsc-$build$version-dev" "libpetsc${version#64-}-dev-examples" pkg-config make)
+        packages+=("libpetsc-$build$version-dev" "libpetsc${version#64-}-dev-examples" pkg-config make cmake gfortran)
     fi
     apt_install "${packages[@]}" || say "going on without them"
+    # Other programs that tests drive. They come apart, as not every release of the system has them.
+    ((!dev)) || apt_install python3-dolfinx{,-"$build"} calculix-ccx || say "going on without them"
 }
 
 # Make $venv: it sees all that $base sees, and takes what we add, so the user's Python stays as it is.
