@@ -1,6 +1,8 @@
 """The command's arguments: its own have two dashes, and those with one are PETSc's."""
 
 import argparse
+import contextlib
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -38,7 +40,7 @@ _ROLE_HELP = {
     "D": "the feed-through (default: zero)",
 }
 _SHORT = ("-h", "-o")
-_NUMERIC = ("--omega", "--hertz", "--hz", "--shift")  # their values may start with a minus
+_NUMERIC = ("--omega", "--hertz", "--hz", "--shift", "--tol")  # their values may start with a minus
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,6 +64,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     if "-options_file" in petsc and not os.path.exists(petsc["-options_file"] or ""):
         raise ValueError(f"-options_file {petsc['-options_file'] or ''}: no such file")
     return arguments
+
+
+def _positive(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
 
 
 def _is_file(value: str | None) -> bool:
@@ -90,7 +99,7 @@ def _separate(argv: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
         elif word.startswith("--") or word in _SHORT or not _is_option(word):
             own.append(word)
         elif re.fullmatch(
-            "-(omega|hertz|hz|linear|output|plot|shift|quiet|save-model|damping|[A-EKM])", word
+            "-(omega|hertz|hz|linear|output|plot|shift|tol|quiet|save-model|damping|[A-EKM])", word
         ):
             raise ValueError(f"write -{word}: options with one dash go to PETSc")
         else:
@@ -127,6 +136,12 @@ def _parser() -> argparse.ArgumentParser:
     points.add_argument("--linear", action="store_true", help="space LO:HI:N evenly")
     points.add_argument("--shift", type=float, metavar="SIGMA", help="evaluate at s = SIGMA + i omega")
     results = sweep.add_argument_group("results")
+    results.add_argument(
+        "--tol",
+        type=_positive,
+        metavar="T",
+        help="the relative error in each entry of H, down to 60 dB below its peak (default: 1e-4)",
+    )
     results.add_argument(
         "-o",
         "--output",
