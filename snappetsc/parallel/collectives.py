@@ -1,6 +1,11 @@
 """The few collectives that the package needs, on NumPy arrays and an mpi4py communicator.
 
 All are true collectives: a point-to-point message on the user's communicator could match one of theirs.
+MPI counts in 32 bits, so whatever grows with the problem goes in pieces of at most MESSAGE_BYTES.
+
+Ranks may have different processors, and so round differently. Whatever these functions return has the same
+bits on all ranks, but what BLAS, LAPACK or the kernel then make of it has not. If that feeds x or a branch,
+it goes through `from_first` or `on_first`.
 """
 
 import pickle
@@ -10,21 +15,94 @@ import traceback
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 Comm = MPI.Comm
+Value = TypeVar("Value")
 
 #: Seconds that a rank whose collective callback raised waits for the others before it aborts the job.
 PATIENCE = 60.0
+#: The most that one call of MPI moves.
+MESSAGE_BYTES = 1 << 30
+# The first message of a broadcast has this size. It holds the length of a value, and all of a small one.
+_ENVELOPE_BYTES = 2048
+# Larger arrays travel from their own memory, and not inside a pickle.
+_PICKLED_BYTES = 1 << 16
+
+
+def _pieces(flat: np.ndarray) -> Iterator[np.ndarray]:
+    step = max(1, MESSAGE_BYTES // flat.itemsize)
+    return (flat[start : start + step] for start in range(0, len(flat), step))
+
+
+def broadcast(comm: Comm, array: np.ndarray, root: int = 0) -> None:
+    """Overwrite a C-ordered array, whose shape and type all ranks know, with the root's."""
+    for piece in _pieces(array.reshape(-1).view(np.uint8)) if comm.size > 1 else ():
+        comm.Bcast(piece, root)
+
+
+def from_rank(comm: Comm, value: Value, root: int) -> Value:
+    """The root's value on all ranks: arrays of any size, or all else that pickles. A small one is one call."""
+    if comm.size == 1:
+        return value
+    envelope = np.zeros(_ENVELOPE_BYTES, np.uint8)
+    lengths, room = envelope[:16].view(np.int64), envelope[16:]
+    large: list[np.ndarray] = []
+
+    def in_pickle(buffer: pickle.PickleBuffer) -> bool:
+        if small := buffer.raw().nbytes <= _PICKLED_BYTES:
+            return small
+        large.append(np.frombuffer(buffer.raw(), np.uint8))
+        return False
+
+    if comm.rank == root:
+        text = pickle.dumps(value, protocol=5, buffer_callback=in_pickle)
+        header = np.frombuffer(np.array([len(each) for each in large], np.int64).tobytes() + text, np.uint8)
+        lengths[:] = len(header), len(large)
+        room[: len(header)] = header[: len(room)]
+    broadcast(comm, envelope, root)
+    if comm.rank != root:
+        header = np.empty(lengths[0], np.uint8)
+        header[: len(room)] = room[: len(header)]
+    broadcast(comm, header[len(room) :], root)
+    sizes, rest = np.split(header, [8 * lengths[1]])
+    if comm.rank != root:
+        large = [np.empty(size, np.uint8) for size in sizes.view(np.int64)]
+    for each in large:
+        broadcast(comm, each, root)
+    return value if comm.rank == root else pickle.loads(rest.data, buffers=[each.data for each in large])
+
+
+def from_first(comm: Comm, value: Value) -> Value:
+    """The first rank's value on all ranks. What the others pass is ignored, and may be None."""
+    return from_rank(comm, value, 0)
+
+
+def on_first(comm: Comm, compute: Callable[[], Value]) -> Value:
+    """What a function returns or raises on the first rank, which alone runs it. It must not communicate."""
+    if comm.size == 1:
+        return compute()
+    value: Any = None
+    error: BaseException | None = None
+    try:
+        value = compute() if comm.rank == 0 else None
+    except (Exception, KeyboardInterrupt) as caught:
+        error = caught
+    value, copy = from_first(comm, (value, None if error is None else _portable(error)))
+    if error is not None:
+        raise error
+    if copy is not None:
+        raise copy from RuntimeError("raised on rank 0")
+    return value
 
 
 def _allreduce(comm: Comm, values: Any, op: MPI.Op) -> Any:
     result = np.array(values, order="C")
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), op)
+    for piece in _pieces(result.reshape(-1)) if comm.size > 1 else ():
+        comm.Allreduce(MPI.IN_PLACE, piece, op)
     return result[()]
 
 
@@ -115,7 +193,7 @@ def together(comm: Comm, collective: bool = False) -> Iterator[None]:
         comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
     rank = int(first[0])
     if rank < comm.size:
-        copy = comm.bcast(_portable(error) if rank == comm.rank else None, root=rank)
+        copy = from_rank(comm, _portable(error), rank)
         if error is not None:
             raise error
         raise copy from RuntimeError(f"raised on rank {rank}")
