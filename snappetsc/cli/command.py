@@ -7,16 +7,20 @@ from collections.abc import Sequence
 
 from ..errors import NotConvergedError, SNAPError
 from .arguments import parse
+from .config import run_config
 from .job import FAILED, INTERRUPTED, MISSED, Job
 from .sweep import run_sweep
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the process's, and return its exit status."""
+    argv = sys.argv[1:] if argv is None else argv
+    if argv and argv[0] == "config":
+        return run_config(argv[1:])
     job = Job()
     try:
         with contextlib.redirect_stdout(sys.stdout if job.first else io.StringIO()):  # --help
-            arguments = parse(sys.argv[1:] if argv is None else argv)
+            arguments = parse(argv)
         job.quiet = arguments.quiet
         return run_sweep(arguments, job)
     except SystemExit as done:

@@ -1,0 +1,13 @@
+/* What the parts of the native library share. Programs do not see it. */
+#ifndef SNAPPETSC_LIBRARY_H
+#define SNAPPETSC_LIBRARY_H
+
+#include <petscsys.h>
+
+/* Fail unless the running PETSc is of the kind that the library was compiled for. */
+PETSC_INTERN PetscErrorCode SNAPCheckPetsc(void);
+
+/* Register the KSPGuess "snap". */
+PETSC_EXTERN PetscErrorCode SNAPRegisterGuess(void);
+
+#endif
