@@ -52,6 +52,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The arguments, with PETSc's options in ``petsc`` and the flags that name matrices in ``names``."""
     own, petsc = _separate(argv)
     arguments = _parser().parse_args(own)
+    if arguments.command != "sweep":
+        raise ValueError(f"{arguments.command} must be the first argument")
     arguments.petsc = petsc
     arguments.names = {
         role: getattr(arguments, role) for role in ROLES if getattr(arguments, role) is not None
@@ -110,7 +112,10 @@ def _separate(argv: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="snappetsc", description="Fast parameter sweeps with PETSc.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"snappetsc {__version__}")
-    sweep = parser.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser(
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    # Only for the help: command.py runs it.
+    commands.add_parser("config", help="the native library for C and Fortran programs and for -dll_append")
+    sweep = commands.add_parser(
         "sweep",
         help="compute the frequency response of a model",
         usage="snappetsc sweep MODEL (--omega | --hertz) LO:HI:N [options] [PETSc options]",
