@@ -55,12 +55,12 @@ def write_fixtures(bench, folder):
 
 
 def train(bench, path, fatal):
-    """Training that is killed at the given sync of a checkpoint's data, before the record is committed."""
+    """Training that is killed at the given sync. A record has two, and the first comes before its commit."""
     from families import smooth
 
-    from snappetsc.storage import distributed
+    from snappetsc.storage import container
 
-    syncs, sync = [], distributed._sync
+    syncs, sync = [], container._sync
 
     def sync_or_die(file):
         sync(file)
@@ -68,13 +68,32 @@ def train(bench, path, fatal):
         if len(syncs) == int(fatal):
             os.kill(os.getpid(), signal.SIGKILL)
 
-    distributed._sync = sync_or_die
+    container._sync = sync_or_die
     snap = bench.snap(smooth(), TrainingParameters=np.linspace(0, 1, 30), Tolerances=1e-9)
     snap.setFromOptions()
     snap.setMonitor(
         lambda snap, count, residual: count == -int(fatal) and os.kill(os.getpid(), signal.SIGKILL)
     )
     snap.save(path)
+
+
+def die_saving(bench, path, victim):
+    """One rank is killed when half of the basis has been written."""
+    from families import smooth
+
+    from snappetsc.storage import distributed
+
+    blocks = distributed.Distributed.blocks
+
+    def blocks_until_death(source):
+        for count, block in enumerate(blocks(source)):
+            if count == 5 and bench.mpi.rank == int(victim):
+                print("dying", flush=True)
+                os.kill(os.getpid(), signal.SIGKILL)
+            yield block
+
+    distributed.Distributed.blocks, distributed.BLOCK_BYTES = blocks_until_death, 800
+    bench.snap(smooth(), snapshots=np.linspace(0, 1, 5)).save(path)
 
 
 def save_smooth(bench, path):
@@ -92,5 +111,5 @@ if __name__ == "__main__":
     from families import Bench
 
     with Bench() as bench:
-        arguments = sys.argv[2 : 4 if sys.argv[1] == "train" else 3]
-        {"fixtures": write_fixtures, "train": train, "save": save_smooth}[sys.argv[1]](bench, *arguments)
+        jobs = {"fixtures": write_fixtures, "train": train, "die": die_saving, "save": save_smooth}
+        jobs[sys.argv[1]](bench, *sys.argv[2:4])

@@ -13,7 +13,7 @@ from mpi4py import MPI
 ROOT = Path(__file__).resolve().parents[1]
 R, POINTS, SCALAR = 4, 200, 16 if IS_COMPLEX else 8
 # The most calls: a snapshot solve, set-up apart from the solves, a sweep, and a solve.
-BUDGETS = {"split": (6, 100, 8, 5), "rows": (11, 270, 6, 7)}
+BUDGETS = {"split": (6, 100, 7, 4), "rows": (11, 270, 6, 7)}
 
 
 @pytest.mark.mpi

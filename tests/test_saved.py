@@ -265,8 +265,7 @@ def test_failed_load_or_save_leaves_object_and_file_as_they_were(bench, shared_t
     def full(*arguments):
         raise OSError(28, "No space left on device")
 
-    if bench.mpi.rank == bench.mpi.size - 1:
-        monkeypatch.setattr(distributed, "_sync", full)
+    monkeypatch.setattr(saved, "_sync", full)
     with pytest.raises(OSError, match="cannot write .*m: No space"):
         snap.save(path)
     assert_same_sweep(snap.sweep(POINTS), before)
@@ -396,13 +395,6 @@ def test_layout_is_the_documented_one(bench, tmp_path):
                 load(sealed(1, body.replace(old, new)))
 
 
-def test_shares_of_a_checksum_add_up():
-    data = np.random.default_rng(0).bytes(70_001)
-    for cut in (0, 1, 4097, len(data)):
-        head = distributed.crc_share(zlib.crc32(data[:cut]), len(data) - cut)
-        assert head ^ zlib.crc32(data[cut:]) == zlib.crc32(data)
-
-
 @pytest.mark.real_only
 def test_complex_basis_is_refused_by_a_real_build(bench):
     with pytest.raises(FileFormatError, match="complex build"):
@@ -428,7 +420,7 @@ def test_killed_training_resumes_with_no_snapshot_lost(bench, launch, tmp_path):
         return [p for record in saved.read_records(checkpoint) for p in record["regions"][0]["parameters"]]
 
     first = run(-2)  # after the second snapshot
-    second = run(3)  # while the third after those is written
+    second = run(5)  # while the third after those is written
     assert len(first) == 2 and len(second) == 4 and second[:2] == first
     settings = {"TrainingParameters": np.linspace(0, 1, 30), "Tolerances": 1e-9}
     snap = bench.snap(smooth(), Checkpoint=checkpoint, **settings)

@@ -52,6 +52,8 @@ class CountingComm(MPI.Intracomm):
         self.calls: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
         self.callers: Counter[tuple[str, str]] = Counter()
+        #: The bytes of the largest messages, leaving out TSQR's triangle, which MPI counts as one item.
+        self.largest = {"buffer": 0, "pickle": 0}
         return self
 
     @contextmanager
@@ -82,6 +84,9 @@ def _counted(name: str) -> Callable[..., Any]:
             sizes = [len(pickle.dumps(each, -1)) for each in (*arguments[:1], result)]
         else:
             sizes = [0, *map(_buffer_bytes, arguments)]
+        kind = "pickle" if name in ON_OBJECTS else "buffer"
+        if not any(isinstance(each, list) and isinstance(each[-1], MPI.Datatype) for each in arguments):
+            self.largest[kind] = max(self.largest[kind], *sizes)
         self.calls[self.phase] += 1
         self.bytes[self.phase] += max(sizes)
         self.callers[self.phase, _caller()] += 1
@@ -92,6 +97,19 @@ def _counted(name: str) -> Callable[..., Any]:
 
 for _name in ON_BUFFERS + ON_OBJECTS:
     setattr(CountingComm, _name, _counted(_name))
+
+
+@contextmanager
+def counted(ranks: MPI.Intracomm) -> Iterator[tuple[SNAP, CountingComm]]:
+    """A new SNAP on a communicator that counts."""
+    comm = CountingComm(ranks).start()
+    convert = PETSc.Comm  # which takes no subclass of mpi4py's
+    with (
+        SNAP().create(ranks) as snap,
+        patch.object(PETSc, "Comm", lambda given: convert(MPI.Intracomm(given))),
+    ):
+        snap._mpi, snap._inputs = comm, Definition(comm)  # create() would make a plain communicator of it
+        yield snap, comm
 
 
 def attach(snap: SNAP, form: str, n: int) -> list[Any]:
@@ -119,12 +137,8 @@ def measure(
     ranks: MPI.Intracomm, form: str, n: int, r: int, points: int
 ) -> tuple[dict[str, Traffic], Counter[tuple[str, str]]]:
     """The traffic of each phase, and this rank's calls by phase and function."""
-    comm = CountingComm(ranks).start()
-    snap = SNAP().create(ranks)
-    snap._mpi, snap._inputs = comm, Definition(comm)  # create() would make a plain communicator of it
-    convert = PETSc.Comm  # which takes no subclass of mpi4py's
     with (
-        patch.object(PETSc, "Comm", lambda given: convert(MPI.Intracomm(given))),
+        counted(ranks) as (snap, comm),
         patch.object(SnapshotStore, "solve", comm.booking("snapshots")(SnapshotStore.solve)),
     ):
         objects = attach(snap, form, n)
@@ -136,7 +150,7 @@ def measure(
             snap.sweep(np.linspace(0, 1, points))
         with comm.booking("solve"):
             snap.solve(0.3, objects[0])
-    for obj in (snap, *objects):
+    for obj in objects:
         obj.destroy()
     most = {phase: ranks.allreduce(comm.bytes[phase], MPI.MAX) for phase in PHASES}
     return {phase: Traffic(comm.calls[phase], most[phase]) for phase in PHASES}, comm.callers

@@ -25,13 +25,23 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         yield temporary
         _sync(temporary)
-        with suppress(FileNotFoundError):
+        with suppress(OSError):  # there may be no old file, and some file systems have no permissions
             temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-        os.replace(temporary, target)
+        _rename(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
     with suppress(OSError):  # some file systems cannot sync a folder
         _sync(target.parent)
+
+
+def _rename(temporary: Path, target: Path) -> None:
+    written = temporary.stat()
+    try:
+        os.replace(temporary, target)
+    except FileNotFoundError:
+        # An NFS server that has renamed the file, and then gets the request again, says this (rename(2)).
+        if not (target.exists() and os.path.samestat(written, target.stat())):
+            raise
 
 
 def _create_beside(path: str | os.PathLike[str]) -> Path:

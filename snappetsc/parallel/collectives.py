@@ -8,6 +8,7 @@ bits on all ranks, but what BLAS, LAPACK or the kernel then make of it has not. 
 it goes through `from_first` or `on_first`.
 """
 
+import math
 import pickle
 import sys
 import time
@@ -31,6 +32,17 @@ MESSAGE_BYTES = 1 << 30
 _ENVELOPE_BYTES = 2048
 # Larger arrays travel from their own memory, and not inside a pickle.
 _PICKLED_BYTES = 1 << 16
+# Two ranks' copies of an argument that differ by less than this, relatively, differ by rounding.
+_SAME_ARGUMENT = 1e-12
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    """The memory of a C-ordered array."""
+    return array.reshape(-1).view(np.uint8)
+
+
+def _row_bytes(array: np.ndarray) -> int:
+    return array.itemsize * math.prod(array.shape[1:])
 
 
 def _pieces(flat: np.ndarray) -> Iterator[np.ndarray]:
@@ -40,12 +52,12 @@ def _pieces(flat: np.ndarray) -> Iterator[np.ndarray]:
 
 def broadcast(comm: Comm, array: np.ndarray, root: int = 0) -> None:
     """Overwrite a C-ordered array, whose shape and type all ranks know, with the root's."""
-    for piece in _pieces(array.reshape(-1).view(np.uint8)) if comm.size > 1 else ():
+    for piece in _pieces(_bytes(array)) if comm.size > 1 else ():
         comm.Bcast(piece, root)
 
 
 def from_rank(comm: Comm, value: Value, root: int) -> Value:
-    """The root's value on all ranks: arrays of any size, or all else that pickles. A small one is one call."""
+    """The root's value on all ranks: arrays of any size, or anything that pickles. One call if small."""
     if comm.size == 1:
         return value
     envelope = np.zeros(_ENVELOPE_BYTES, np.uint8)
@@ -121,11 +133,6 @@ def smallest(comm: Comm, values: Any) -> Any:
     return _allreduce(comm, values, MPI.MIN)
 
 
-def parity(comm: Comm, values: Any) -> Any:
-    """The bitwise XOR over ranks."""
-    return _allreduce(comm, values, MPI.BXOR)
-
-
 def anywhere(comm: Comm, flag: Any) -> bool:
     """Whether the flag is true on some rank."""
     return bool(largest(comm, int(bool(flag))))
@@ -137,8 +144,28 @@ def column_norms(comm: Comm, *blocks: np.ndarray) -> np.ndarray:
 
 
 def concatenate(comm: Comm, local: np.ndarray) -> np.ndarray:
-    """Every rank's small array, joined along the first axis, on all ranks."""
-    return local if comm.size == 1 else np.concatenate(comm.allgather(local))
+    """Every rank's array of numbers, joined along the first axis, on all ranks."""
+    if comm.size == 1:
+        return local
+    found = np.empty((comm.size, 3), np.int64)
+    comm.Allgather(np.array([len(local), math.prod(local.shape[1:]), ord(local.dtype.char)], np.int64), found)
+    lengths, widths, kinds = found.T
+    if (widths != widths[0]).any():
+        raise ValueError(f"the ranks' rows must have one length, not {sorted(set(widths.tolist()))}")
+    ranges = np.concatenate([[0], np.cumsum(lengths)])
+    whole = np.empty((ranges[-1], *local.shape[1:]), np.result_type(*map(chr, set(kinds.tolist()))))
+    whole[ranges[comm.rank] : ranges[comm.rank + 1]] = local
+    _fill(comm, whole, ranges)
+    return whole
+
+
+def _fill(comm: Comm, array: np.ndarray, ranges: np.ndarray) -> None:
+    """Complete a C-ordered array of which rank k has filled rows ``ranges[k]`` up to ``ranges[k + 1]``."""
+    ends = ranges * _row_bytes(array)
+    for piece in _pieces(_bytes(array)):
+        inside = np.clip(ends, 0, len(piece))
+        comm.Allgatherv(MPI.IN_PLACE, [piece, (np.diff(inside).tolist(), inside[:-1].tolist())])
+        ends = ends - len(piece)
 
 
 def share(count: int, comm: Comm, rank: int | None = None) -> slice:
@@ -149,26 +176,42 @@ def share(count: int, comm: Comm, rank: int | None = None) -> slice:
 
 def fill_shares(comm: Comm, array: np.ndarray) -> None:
     """Complete, in place, a C-ordered array of which each rank has filled its ``share`` of the first axis."""
-    if comm.size == 1 or array.size == 0:
-        return
-    parts = [share(len(array), comm, rank) for rank in range(comm.size)]
-    item = MPI.BYTE.Create_contiguous(array[:1].nbytes).Commit()  # counts stay far below 2^31
-    try:
-        layout = ([part.stop - part.start for part in parts], [part.start for part in parts])
-        comm.Allgatherv(MPI.IN_PLACE, [array.reshape(-1).view(np.uint8), layout, item])
-    finally:
-        item.Free()
+    if comm.size > 1:
+        _fill(comm, array, len(array) * np.arange(comm.size + 1, dtype=np.int64) // comm.size)
 
 
-def exchange(comm: Comm, outgoing: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-    """All to all along the first axis: ``sent[k]`` rows go to rank k and ``received[k]`` come from it."""
+def exchange(
+    comm: Comm, outgoing: np.ndarray, sent: np.ndarray, received: np.ndarray, *, most: int | None = None
+) -> np.ndarray:
+    """All to all along the first axis: ``sent[k]`` rows go to rank k and ``received[k]`` come from it.
+
+    If all ranks know that none sends or receives more than ``most`` rows, that can save a collective.
+    """
     incoming = np.empty((int(received.sum()), *outgoing.shape[1:]), outgoing.dtype)
-    width = int(np.prod(outgoing.shape[1:]))
-    comm.Alltoallv(
-        [np.ascontiguousarray(outgoing).reshape(-1), (sent * width).tolist()],
-        [incoming.reshape(-1), (received * width).tolist()],
-    )
+    source, target, width = _bytes(np.ascontiguousarray(outgoing)), _bytes(incoming), _row_bytes(outgoing)
+    counts = [np.asarray(rows, np.int64) * width for rows in (sent, received)]
+    if most is None or most * width > MESSAGE_BYTES:
+        most = int(largest(comm, max(len(outgoing), len(incoming))))
+    rounds = -(-most * width // MESSAGE_BYTES)
+    if rounds == 1:
+        comm.Alltoallv([source, counts[0].tolist()], [target, counts[1].tolist()])
+        return incoming
+    for turn in range(rounds):  # each pair of ranks moves the same fraction of its message in a round
+        leaving, arriving = (_fractions(*each, turn, rounds) for each in zip((source, target), counts))
+        sizes = [len(part) for part in arriving]
+        arrived = np.empty(sum(sizes), np.uint8)
+        comm.Alltoallv([np.concatenate(leaving), [len(part) for part in leaving]], [arrived, sizes])
+        for part, values in zip(arriving, np.split(arrived, np.cumsum(sizes[:-1]))):
+            part[:] = values
     return incoming
+
+
+def _fractions(flat: np.ndarray, counts: np.ndarray, turn: int, rounds: int) -> list[np.ndarray]:
+    """One of ``rounds`` fractions of each of the runs of these lengths."""
+    starts = np.cumsum(counts) - counts
+    return [
+        flat[a:b] for a, b in zip(starts + counts * turn // rounds, starts + counts * (turn + 1) // rounds)
+    ]
 
 
 @contextmanager
@@ -225,12 +268,27 @@ def _portable(error: BaseException | None) -> BaseException:
 
 
 def agreed(comm: Comm, convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
-    """An argument of the user's, checked by ``convert``, which must be the same on all ranks."""
+    """The first rank's copy of an argument of the user's, checked by ``convert``. As a rule one call.
+
+    The others must be the same but for rounding, since even np.logspace depends on the processor.
+    """
     if comm.size == 1:
         return convert()
-    with together(comm):
+    error: BaseException | None = None
+    try:
         values = convert()
-    digest = zlib.crc32(values.reshape(-1).view(np.uint8).data, len(values))
-    if largest(comm, [digest, -digest]).sum() != 0:
+        digest = zlib.crc32(_bytes(np.ascontiguousarray(values)).data, len(values))
+    except (Exception, KeyboardInterrupt) as caught:
+        error, digest = caught, -1
+    high, negated_low = largest(comm, [digest, -digest])
+    if high == -negated_low >= 0:
+        return values
+    with together(comm):
+        if error is not None:
+            raise error
+    first = from_first(comm, values)
+    sizes = np.abs(first)
+    slack = _SAME_ARGUMENT * (sizes + 1e-3 * sizes.max(axis=0, initial=0.0))  # cos(pi / 2) is all error
+    if anywhere(comm, values.shape != first.shape or not (np.abs(values - first) <= slack).all()):
         raise ValueError(f"{name} must be the same on all ranks, but differs: broadcast it, or seed it")
-    return values
+    return first

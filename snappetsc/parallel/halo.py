@@ -18,10 +18,11 @@ def fetcher(layout: Layout, wanted: np.ndarray) -> Callable[[np.ndarray], np.nda
     if comm.size == 1:
         return lambda basis: basis[wanted]
     asking = np.diff(np.searchsorted(wanted, layout.ranges)).astype(np.int64)
-    asked = np.empty_like(asking)
-    comm.Alltoall(asking, asked)
-    requests = exchange(comm, wanted.astype(np.int64), asking, asked) - layout.start
-    return lambda basis: exchange(comm, basis[requests], asked, asking)
+    heard = np.empty((comm.size, 2), np.int64)
+    comm.Alltoall(np.column_stack([asking, np.full_like(asking, len(wanted))]), heard)
+    asked, most = heard[:, 0], int(heard[:, 1].sum())
+    requests = exchange(comm, wanted.astype(np.int64), asking, asked, most=most) - layout.start
+    return lambda basis: exchange(comm, basis[requests], asked, asking, most=most)
 
 
 def fetch(layout: Layout, basis: np.ndarray, wanted: np.ndarray) -> np.ndarray:

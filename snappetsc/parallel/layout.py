@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .collectives import Comm
+from .collectives import Comm, exchange
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,9 @@ class Layout:
     @classmethod
     def from_local(cls, comm: Comm, local: int) -> "Layout":
         """Collective."""
-        return cls(comm, np.cumsum([0, *comm.allgather(int(local))]))
+        sizes = np.zeros(comm.size + 1, np.int64)
+        comm.Allgather(np.array([local], np.int64), sizes[1:])
+        return cls(comm, np.cumsum(sizes))
 
     @classmethod
     def even(cls, comm: Comm, size: int) -> "Layout":
@@ -48,6 +50,24 @@ class Layout:
     def overlaps(self, other: "Layout") -> np.ndarray:
         """How many of this rank's rows each rank holds under another layout."""
         return np.diff(np.clip(other.ranges, self.start, self.stop))
+
+    def owner(self, row: int) -> int:
+        return int(np.searchsorted(self.ranges, row, side="right")) - 1
+
+    def gathered(self) -> "Layout":
+        """With all rows on the first rank."""
+        return Layout(self.comm, np.array([0] + [self.size] * self.comm.size, np.int64))
+
+    def window(self, start: int, stop: int) -> tuple["Layout", slice]:
+        """The layout of some consecutive global rows, and where this rank's are among its own."""
+        first, last = np.clip([start, stop], self.start, self.stop) - self.start
+        return Layout(self.comm, np.clip(self.ranges, start, stop) - start), slice(first, last)
+
+    def move(self, values: np.ndarray, other: "Layout") -> np.ndarray:
+        """From this rank's rows of an array, its rows under another layout of the same size. Collective."""
+        if np.array_equal(other.ranges, self.ranges):
+            return values
+        return exchange(self.comm, values, self.overlaps(other), other.overlaps(self), most=self.size)
 
     def require(self, other: "Layout", name: str, what: str) -> None:
         """Raise, alike on all ranks, unless ``other`` (the layout of ``name``) equals this one."""

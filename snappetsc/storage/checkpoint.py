@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import FileFormatError
 from ..online.parameters import parameter_key
-from ..parallel.collectives import Comm, anywhere
+from ..parallel.collectives import Comm, on_first
 from ..training.plan import Plan
 from ..training.workspace import Workspace
 from . import distributed
@@ -28,16 +28,18 @@ class Checkpoint:
         self._identity: tuple[int, int] | None = None
         self._resumed: set[bytes] = set()
         self._given = np.empty(0)
-        if anywhere(comm, (found := self._look()) is not None and found[1] > 0):
+        if (found := on_first(comm, self._look)) is not None and found[1] > 0:
             self._resume(plan)
 
     def _look(self) -> tuple[int, int] | None:
-        """The file's inode and size, on the first rank."""
+        """The file's inode and size. A file that a server fails to show must not pass for an absent one."""
         try:
-            status = os.stat(self.path) if self._comm.rank == 0 else None
-        except OSError:
+            status = os.stat(self.path)
+        except FileNotFoundError:
             return None
-        return status and (status.st_ino, status.st_size)
+        except OSError as error:
+            raise type(error)(f"cannot read {self.path}: {error.strerror}") from None
+        return status.st_ino, status.st_size
 
     def _resume(self, plan: Plan) -> None:
         workspace = self._workspace
@@ -77,11 +79,11 @@ class Checkpoint:
         if (
             mark is not None
             and mark.regions == workspace.store.regions
-            and not anywhere(comm, self._look() != self._identity)
+            and on_first(comm, self._look) == self._identity
         ):
             content = {"kind": "checkpoint"} | encode_snapshots(workspace, plan, mark)
             self._end = distributed.append(comm, self.path, self._end, content)
         else:
             content = encode_problem(workspace, plan) | encode_snapshots(workspace, plan)
             self._end = distributed.write(comm, self.path, {"kind": "checkpoint"} | content)
-        self._mark, self._identity = Progress.of(workspace), self._look()
+        self._mark, self._identity = Progress.of(workspace), on_first(comm, self._look)

@@ -10,8 +10,8 @@ import stat
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -25,6 +25,8 @@ FilePath = str | os.PathLike[str]
 VERSION = 1
 #: The size of a preamble. Records are multiples of it, so that no preamble lies across two disk sectors.
 PREAMBLE = 64
+#: A tall array is written and read about this much at a time.
+BLOCK_BYTES = 1 << 22
 # Magic, version, CRC of the small arrays and index, and the bytes of tall arrays, small arrays and index.
 _FIELDS = struct.Struct("<16sIIQQQ12x")
 _TYPES = {"int64": np.dtype("<i8"), "float64": np.dtype("<f8"), "complex128": np.dtype("<c16")}
@@ -113,11 +115,90 @@ def encode(content: dict[str, Any], tall: Sequence[tuple[object, TallArray]] = (
     return fields + zlib.crc32(fields).to_bytes(4, "little"), body
 
 
+class RecordWriter:
+    """Adds a record at the end of an existing file: `add` the tall arrays block by block, then `commit`.
+
+    One process writes it all, in order: NFS clients widen writes to whole pages, so two would undo each
+    other's. The preamble commits the record, and is written once the rest has been read back from the disk.
+    Leaving the context without a commit cuts the file back.
+    """
+
+    def __init__(self, path: FilePath, start: int, name: FilePath) -> None:
+        """Errors call the file ``name``."""
+        self._path, self._start, self._name = path, start, name
+        self._tall: list[tuple[object, TallArray]] = []
+        self._end, self._committed = start + PREAMBLE, False
+
+    def __enter__(self) -> "RecordWriter":
+        with self._blaming():
+            self._file = open(self._path, "r+b")
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with suppress(OSError):  # a commit has synced it, and otherwise an error is on its way
+            self._file.close()
+        if not self._committed:
+            with suppress(OSError):
+                os.truncate(self._path, self._start)
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise type(error)(f"cannot write {self._name}: {error.strerror or error}") from None
+
+    def add(self, source: object, rows: np.ndarray) -> None:
+        """The first or the next rows of the tall array that stands for ``source`` in the content."""
+        if not self._tall or self._tall[-1][0] is not source:
+            self._tall.append((source, TallArray(type_name(rows.dtype), (0, rows.shape[1]), self._end, 0)))
+        place = self._tall[-1][1]
+        data = as_bytes(rows, place.type)
+        with self._blaming():
+            self._file.seek(self._end)
+            self._end += self._file.write(data)
+        shape = (place.shape[0] + len(rows), place.shape[1])
+        self._tall[-1] = source, replace(place, shape=shape, crc=zlib.crc32(data, place.crc))
+
+    def commit(self, content: dict[str, Any]) -> int:
+        """Returns the new end of the file."""
+        preamble, body = encode(content, self._tall)
+        with self._blaming():
+            self._settle(self._end, body, [(place.offset, place.end, place.crc) for _, place in self._tall])
+            self._settle(self._start, preamble, [])
+        self._committed = True
+        return self._end + len(body)
+
+    def _settle(self, offset: int, data: bytes, earlier: list[tuple[int, int, int]]) -> None:
+        """Write some bytes, and check that the disk holds them and the earlier (start, end, CRC) too."""
+        self._file.seek(offset)
+        self._file.write(data)
+        _sync(self._file)
+        for start, end, expected in [*earlier, (offset, offset + len(data), zlib.crc32(data))]:
+            if _stored_crc(self._file, start, end) != expected:
+                raise OSError(f"bytes {start} to {end} do not read back as they were written")
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _stored_crc(file: BinaryIO, start: int, end: int) -> int:
+    """The CRC of some synced bytes, as the disk or server has them and not as this machine's cache does."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # only whole pages are dropped, and large ones span up to a block
+            os.posix_fadvise(file.fileno(), start - start % BLOCK_BYTES, 0, os.POSIX_FADV_DONTNEED)
+    crc = 0
+    while start < end and (block := os.pread(file.fileno(), min(BLOCK_BYTES, end - start), start)):
+        crc, start = zlib.crc32(block, crc), start + len(block)
+    return crc
+
+
 def write_record(path: FilePath, content: dict[str, Any]) -> None:
     """Write, atomically, a file of one record with no tall arrays."""
-    parts = encode(content)
-    with atomic_path(path) as temporary, open(temporary, "wb") as file:
-        file.writelines(parts)
+    with atomic_path(path) as temporary, RecordWriter(temporary, 0, path) as writer:
+        writer.commit(content)
 
 
 class _Truncated(FileFormatError):
