@@ -9,7 +9,8 @@ import numpy as np
 
 from ..online.parameters import Coefficients, describe
 from ..online.reasons import Reason
-from ..parallel.collectives import Comm, column_norms, together
+from ..online.results import Sweep
+from ..parallel.collectives import Comm, column_norms, on_first
 from ..parallel.random import uniform
 from ..parallel.tsqr import tsqr
 from ..problems.petsc_data import multiply, write_vectors
@@ -147,22 +148,34 @@ class _Search:
             block.destroy()
 
     def _analytic(self) -> bool:
-        with together(self._comm), np.errstate(all="ignore"):
-            return contour.is_analytic(self.ellipse, self.theta(contour.analytic_nodes(self.ellipse)))
+        nodes = contour.analytic_nodes(self.ellipse)
+        with np.errstate(all="ignore"):
+            return on_first(self._comm, lambda: contour.is_analytic(self.ellipse, self.theta(nodes)))
 
     def _attempt(self, probes: int) -> _Attempt:
         comm, ellipse = self._comm, self.ellipse
         sweep = self.snap.sweep(ellipse.rule(_NODES)[0])
         basis = basis_rows(self.snap)
-        terms = self._reduced_terms(basis)
-        found: Any = None
-        with together(comm), np.errstate(all="ignore"):
-            if comm.rank == 0:  # ranks must agree on every count, and on the phase of every vector
-                found = Extraction.of(ellipse, self.theta, terms, sweep)
-        found = comm.bcast(found)
+        image = np.hstack([multiply(mat, basis) for mat in self.mats])
+        factor = tsqr(comm, [image], image.shape[1], image.dtype)
+        del image
+        with np.errstate(all="ignore"):  # ranks must agree on every count, and on the phase of every vector
+            found = on_first(comm, lambda: Extraction.of(ellipse, self.theta, self._reduced(factor), sweep))
         vectors = product(basis, found.coefficients)
         vectors /= column_norms(comm, vectors)
         residuals = self._true_residuals(found.values, vectors, found.factors)
+        reason, message, met, shortfall = on_first(comm, lambda: self._judge(found, residuals, sweep, probes))
+        solves = self.snap.getSolveCount()
+        pairs = Eigenpairs(
+            found.values[met], vectors[:, met], residuals[met], reason, message, solves, probes
+        )
+        return _Attempt(pairs, shortfall)
+
+    def _judge(
+        self, found: Extraction, residuals: np.ndarray, sweep: Sweep, probes: int
+    ) -> tuple[Reason, str, np.ndarray, float]:
+        """The verdict and its words, the pairs that meet the tolerance, and the shortfall. Not collective."""
+        ellipse = self.ellipse
         genuine = residuals <= max(self.tol, _GENUINE)
         inside = np.flatnonzero(genuine & (ellipse.level(found.values) <= 1))
         inside = inside[distinct_pairs(found.values[inside], found.vectors[:, inside], ellipse.size)]
@@ -183,7 +196,7 @@ class _Search:
             message = (
                 f"the resolvent has a residual of {size:.1e} at z = {where}, so eigenvalues may be missing"
             )
-        elif (excess := comm.bcast(found.unexplained(genuine) if comm.rank == 0 else None)) > _EXPLAINED:
+        elif (excess := found.unexplained(genuine)) > _EXPLAINED:
             message = (
                 f"the eigenpairs leave {excess:.1e} times the noise in the contour integrals unexplained"
             )
@@ -197,16 +210,10 @@ class _Search:
             )
         else:
             reason, message = Reason.CONVERGED_RTOL, "the eigenpairs account for all poles of the resolvent"
-        solves = self.snap.getSolveCount()
-        pairs = Eigenpairs(
-            found.values[met], vectors[:, met], residuals[met], reason, message, solves, probes
-        )
-        return _Attempt(pairs, shortfall)
+        return reason, message, met, shortfall
 
-    def _reduced_terms(self, basis: np.ndarray) -> np.ndarray:
-        """(Q, rows, r): the blocks of the R factor of [A_1 X ... A_Q X]."""
-        image = np.hstack([multiply(mat, basis) for mat in self.mats])
-        factor = tsqr(self._comm, [image], image.shape[1], image.dtype)
+    def _reduced(self, factor: np.ndarray) -> np.ndarray:
+        """(Q, rows, r): the blocks of the R factor of [A_1 X ... A_Q X]. Not collective."""
         if len(factor) > (size := self.mats[0].getSize()[0]):
             factor = np.linalg.svd(factor)[0][:, :size].conj().T @ factor
         return np.array(np.hsplit(factor, len(self.mats)))

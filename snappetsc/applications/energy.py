@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernel.lstsq import solve_stacked
-from ..parallel.collectives import column_norms, together, total
+from ..parallel.collectives import column_norms, on_first, together, total
 from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
 from ..problems.callbacks import (
@@ -100,9 +100,7 @@ class Energy:
         norms, projected = column_norms(layout.comm, vectors), total(layout.comm, projected)
         if not (np.isfinite(norms).all() and np.isfinite(projected).all()):
             return np.nan, False
-        curvatures = np.linalg.eigvalsh(projected + projected.T)
-        saddle = curvatures.min(initial=0.0) < -1e-12 * np.abs(curvatures).max(initial=0.0)
-        return float(norms[0] / (norms[1] or 1.0)), layout.comm.bcast(bool(saddle))
+        return float(norms[0] / (norms[1] or 1.0)), on_first(layout.comm, lambda: _indefinite(projected))
 
     def suspect(self, ps: np.ndarray, cs: np.ndarray, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Where sampled rows hint at a saddle, by (S H Q)^+ S Q, which stands for H^-1. Collective."""
@@ -113,7 +111,17 @@ class Energy:
             for k in range(len(ps) if len(mine) else 0):
                 local[k, :, :size] = self.evaluate(ps[k], cs[k], mine)[1]
         stack = gather_stack(comm, local) * weights[:, np.newaxis]
-        fit = solve_stacked(stack[:, :, :size], stack[:, :, size:])
-        inverses = np.linalg.eigvals(np.nan_to_num(fit.coefficients))
-        least, largest = inverses.real.min(axis=1, initial=0.0), np.abs(inverses).max(axis=1, initial=0.0)
-        return comm.bcast(least < -_SUSPECT * largest)
+        return on_first(comm, lambda: _negative_inverse(stack, size))
+
+
+def _indefinite(matrix: np.ndarray) -> bool:
+    curvatures = np.linalg.eigvalsh(matrix + matrix.T)
+    return bool(curvatures.min(initial=0.0) < -1e-12 * np.abs(curvatures).max(initial=0.0))
+
+
+def _negative_inverse(stack: np.ndarray, size: int) -> np.ndarray:
+    """For each [S H Q, S Q], whether (S H Q)^+ S Q has an eigenvalue well below zero."""
+    fit = solve_stacked(stack[:, :, :size], stack[:, :, size:])
+    inverses = np.linalg.eigvals(np.nan_to_num(fit.coefficients))
+    least, largest = inverses.real.min(axis=1, initial=0.0), np.abs(inverses).max(axis=1, initial=0.0)
+    return least < -_SUSPECT * largest

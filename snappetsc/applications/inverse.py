@@ -12,7 +12,7 @@ from ..errors import SNAPError, SnapshotError
 from ..online.parameters import as_numbers, as_parameter, describe
 from ..online.reasons import Reason
 from ..online.sensitivity import Sensitivities
-from ..parallel.collectives import together
+from ..parallel.collectives import agreed, on_first, together
 from ..reduced import ReducedModel
 from ..snap import SNAP
 from .support import positive, whole
@@ -67,6 +67,7 @@ def fit_parameters(
     with together(comm):
         rtol, max_steps = positive(rtol, "rtol"), whole(max_steps, "max_steps")
         misfit = _Misfit.checked(data, initial, bounds, (dtheta, rhs_dtheta))
+    misfit = replace(misfit, initial=agreed(comm, lambda: np.array([misfit.initial]), "initial")[0])
     before = snap.getSolveCount()
     best = p = misfit.initial
     least, error = np.inf, np.inf
@@ -98,11 +99,8 @@ def fit_parameters(
 
 def _on_first_rank(snap: SNAP, function: Callable[[ReducedModel, np.ndarray], Any], p: np.ndarray) -> Any:
     """So that no difference in rounding can send ranks down different paths."""
-    comm, model, result = snap.getComm().tompi4py(), snap.getReducedModel(), None
-    with together(comm):
-        if comm.rank == 0:
-            result = function(model, p)
-    return comm.bcast(result)
+    model = snap.getReducedModel()
+    return on_first(snap.getComm().tompi4py(), lambda: function(model, p))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,8 @@ from ..online.reasons import Reason
 from ..online.results import Sweep
 from ..online.space import ParameterSpace
 from ..parallel import gram_schmidt
-from ..parallel.collectives import anywhere, together, total
+from ..parallel.collectives import agreed, from_first, together, total
+from ..parallel.ownership import Collective
 from ..problems import petsc_data
 from ..runtime import PETSc
 from ..snap import SNAP
@@ -69,7 +70,7 @@ class Minima:
         return f"{len(failed)} of {len(self.reasons)} points failed, the first at p = {where}: {why}"
 
 
-class Minimizer:
+class Minimizer(Collective):
     """Local minimisers of a real f(x, p), on the branch of some that are known. Methods are collective.
 
     ``derivatives(p, idx, x)`` returns ``(H[idx, :], g[idx])`` for global rows that this rank owns, as a row
@@ -127,12 +128,9 @@ class Minimizer:
         return self._parameters[0].shape if self._parameters else None
 
     def _real(self, convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
-        with together(self._comm):
-            ps = convert()
-            if np.iscomplexobj(ps):
-                raise ValueError(f"{name} must be real: give a complex parameter as two entries")
-        if anywhere(self._comm, not np.array_equal(ps, self._comm.bcast(ps))):
-            raise ValueError(f"{name} must be the same on all ranks, but differs")
+        ps = agreed(self._comm, convert, name)
+        if np.iscomplexobj(ps):
+            raise ValueError(f"{name} must be real: give a complex parameter as two entries")
         return ps
 
     def setOutputs(self, C: PETSc.Mat | PETSc.Vec | None) -> None:
@@ -152,7 +150,7 @@ class Minimizer:
                 raise ValueError(f"the snapshot at p = {describe(parameter)} must be real and finite")
         self._layout.require(petsc_data.row_layout(x, self._comm), "x", "the pattern's rows")
         new, coordinates = gram_schmidt.extend(self._comm, self._basis, values.real, _RANK_TOLERANCE)
-        basis = np.hstack([self._basis, new])
+        basis, coordinates = np.hstack([self._basis, new]), from_first(self._comm, coordinates)
         energy = Energy(self._derivatives, self._layout, self._ghosts, basis)
         gradient, saddle = energy.in_full(parameter, coordinates[:, 0])
         if saddle or not gradient <= _WORST_SNAPSHOT:
@@ -225,7 +223,7 @@ class Minimizer:
         known = np.array(self._parameters)
         space = ParameterSpace.fit(known)
         distances = np.linalg.norm(space.coordinates(ps)[:, np.newaxis] - space.coordinates(known), axis=2)
-        cs = self._coordinates[np.argmin(distances, axis=1)]
+        cs = self._coordinates[from_first(self._comm, np.argmin(distances, axis=1))]
         last, steps, reasons = self._newton(ps, cs, float(np.clip(rtol, *_STEP_LIMITS)), max_steps)
         assert last.coefficients is not None
 
@@ -262,7 +260,7 @@ class Minimizer:
             for name in ("coefficients", "outputs", "residuals", "intervals"):
                 if (values := getattr(last, name)) is not None:
                     values[active] = getattr(sweep, name)
-            new, small, broken = self._comm.bcast((new, small, ~np.isfinite(sizes)))
+            new, small, broken = from_first(self._comm, (new, small, ~np.isfinite(sizes)))
             cs[active], steps[active] = new, step
             reasons[active[small]] = Reason.CONVERGED_ESTIMATE
             reasons[active[broken]] = Reason.DIVERGED_NAN

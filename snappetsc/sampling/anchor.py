@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..parallel.collectives import broadcast
 from ..parallel.layout import Layout
 from ..problems.tall import Tall
 
@@ -46,9 +47,9 @@ class Anchor:
 
     def row(self, row: int) -> np.ndarray:
         """One global row, on all ranks. Collective."""
-        owner = int(np.searchsorted(self.layout.ranges, row, side="right")) - 1
+        owner = self.layout.owner(row)
         values = np.empty(self.matrix.shape[1], self.matrix.dtype)
         if owner == self.layout.comm.rank:
             values[:] = self.matrix.take(np.array([row - self.layout.start]))[0]
-        self.layout.comm.Bcast(values, root=owner)
+        broadcast(self.layout.comm, values, owner)
         return values

@@ -7,11 +7,12 @@ After s steps, each of which adds a row or raises a weight, the singular values 
 import numpy as np
 
 from ..online.cells import Sample
+from ..parallel.collectives import from_first, from_rank
 from ..parallel.layout import Layout
 from ..problems.tall import row_blocks
 from .pivot import best_row
 from .priority import priority_sample
-from .remainders import shared_row, squared_norms
+from .remainders import squared_norms
 from .request import RowRequest
 from .span import completed, orthonormal
 
@@ -58,12 +59,12 @@ def weighted_rows(layout: Layout, basis: np.ndarray, steps: int, pool_size: int)
             if (row := best_row(layout, _form(basis, vectors, most - least))) is None:
                 break  # the rows' room sums to more than 0, unless the basis is rounding error
             pool = np.append(pool, layout.owned(np.array([row])))
-        chosen = shared_row(layout, basis, row)
+        (chosen,) = from_rank(layout.comm, basis[layout.owned(np.array([row]))], layout.owner(row))
         square = 2 / _form(chosen[np.newaxis], vectors, most + least)[0]
         gram += square * np.outer(chosen.conj(), chosen)
         squares[row] = squares.get(row, 0.0) + square
     weights = np.sqrt(np.array(list(squares.values())) * (1 - slack) / steps)
-    return Sample.sorted(np.array(list(squares), np.int64), layout.comm.bcast(weights))
+    return Sample.sorted(np.array(list(squares), np.int64), from_first(layout.comm, weights))
 
 
 def sample(request: RowRequest) -> Sample:

@@ -36,6 +36,6 @@ def pivot_rows(anchor: Anchor, width: int) -> np.ndarray:
 def sample(request: RowRequest) -> Sample:
     width = request.width()
     if width > request.basis_size:  # at a snapshot, all that is left of b after r steps is rounding error
-        width = max(request.basis_size, request.comm.bcast(range_map(request, request.parameter).shape[1]))
+        width = max(request.basis_size, range_map(request, request.parameter).shape[1])
     rows = pivot_rows(request.anchor(), width)
     return completed(request, Sample.unweighted(rows), len(rows))

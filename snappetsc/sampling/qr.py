@@ -22,6 +22,6 @@ def pivot_rows(layout: Layout, matrix: np.ndarray, count: int) -> list[int]:
 
 
 def sample(request: RowRequest) -> Sample:
-    rank = request.comm.bcast(range_map(request, request.parameter).shape[1])
+    rank = range_map(request, request.parameter).shape[1]
     rows = pivot_rows(request.layout, request.matrix(), rank)
     return completed(request, Sample.unweighted(rows), len(rows))

@@ -1,7 +1,10 @@
 """Gram-Schmidt on the rows of a distributed matrix: the step that pivoting samplers share."""
 
+from typing import Any
+
 import numpy as np
 
+from ..parallel.collectives import from_rank
 from ..parallel.layout import Layout
 from ..problems.tall import row_blocks
 
@@ -13,15 +16,6 @@ _STALE = 1e-4
 def squared_norms(rows: np.ndarray) -> np.ndarray:
     parts = np.ascontiguousarray(rows).view(np.float64)
     return np.einsum("ij,ij->i", parts, parts)
-
-
-def shared_row(layout: Layout, matrix: np.ndarray, row: int) -> np.ndarray:
-    """One global row of a distributed matrix, on all ranks. Collective."""
-    owner = int(np.searchsorted(layout.ranges, row, side="right")) - 1
-    mine = owner == layout.comm.rank
-    values = matrix[row - layout.start].copy() if mine else np.empty(matrix.shape[1], matrix.dtype)
-    layout.comm.Bcast(values, root=owner)
-    return values
 
 
 class Remainders:
@@ -44,12 +38,16 @@ class Remainders:
         Returns the row, the unit vector that leaves the null space, and the matrix times that vector.
         A row whose squared remainder is at most ``negligible`` changes no other, and the vector is zero.
         """
-        values = shared_row(self._layout, self._matrix, row)
-        self.chosen.append(row)
         mine = self._layout.owned(np.array([row]))
+        found: Any = None
+        if len(mine):  # the owner decides, so that all ranks drop the same direction
+            values = self._matrix[mine[0]].copy()
+            remainder = values @ self._null
+            found = values, remainder if np.vdot(remainder, remainder).real > negligible else None
+        values, remainder = from_rank(self._layout.comm, found, self._layout.owner(row))
+        self.chosen.append(row)
         self.squares[mine], self._floors[mine] = 0, -np.inf
-        remainder = values @ self._null
-        if not np.vdot(remainder, remainder).real > negligible:
+        if remainder is None:
             return values, np.zeros_like(values), np.zeros(self._layout.local, values.dtype)
         turned = self._null @ np.linalg.qr(remainder.conj()[:, np.newaxis], mode="complete")[0]
         direction, self._null = turned[:, 0], turned[:, 1:]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..online.cells import Sample
-from ..parallel.collectives import Comm, total
+from ..parallel.collectives import Comm, on_first, total
 from ..problems.tall import stored
 from .anchor import Anchor, whitening
 from .scoring import RowScorer
@@ -78,7 +78,8 @@ class RowRequest:
 
     def orthonormal(self) -> np.ndarray:
         """This rank's rows of an orthonormal basis of the numerical range of ``matrix()``."""
-        return self.anchor().times(whitening(self.scorer.factor(self.parameter)[:, : self.width()]))
+        factor = self.scorer.factor(self.parameter)[:, : self.width()]
+        return self.anchor().times(on_first(self.comm, lambda: whitening(factor)))
 
     def anchor(self) -> Anchor:
         return self.scorer.anchor(self.parameter)

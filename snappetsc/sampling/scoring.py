@@ -10,7 +10,7 @@ from ..online.cells import Sample, rounding_level
 from ..online.parameters import parameter_key
 from ..online.results import relative
 from ..online.sampled import stacked_residuals
-from ..parallel.collectives import concatenate
+from ..parallel.collectives import concatenate, from_first
 from ..parallel.tsqr import tsqr
 from ..problems.protocol import Problem, Restriction
 from ..problems.tall import product, scaled
@@ -93,13 +93,11 @@ class RowScorer:
         draws = np.random.default_rng(0).standard_normal((self.size, _SKETCH_DRAWS))
         return draws.view(np.complex128) if is_complex else draws
 
-    def scores(self, p: Any, with_residual: bool) -> np.ndarray:
-        """For each local row, its share of the range of A(p) X plus its share of the best residual."""
+    def _directions(self, p: Any, sketch: np.ndarray | None, with_residual: bool) -> np.ndarray | None:
+        """Combinations of the columns of [A(p) X, b(p)] whose squares sum to the scores."""
         factor = self.factor(p)
-        result = np.zeros(self.problem.rows.local)
         if not np.isfinite(factor).all():
-            return result
-        sketch = self._sketch(np.iscomplexobj(factor))
+            return None
         directions = np.pad(whitening(factor[:, : self.size], sketch), ((0, len(factor) - self.size), (0, 0)))
         directions /= np.linalg.norm(factor @ directions) or 1.0
         best, residual, rounding = self._best(np.array([p]), factor[np.newaxis])
@@ -108,6 +106,15 @@ class RowScorer:
             peaks = np.abs(factor[:, self.size :]).max(axis=0)
             misfit = misfit[:, peaks > 0] / peaks[peaks > 0].clip(1e-300)
             directions = np.hstack([directions, misfit / np.linalg.norm(factor @ misfit)])
+        return directions
+
+    def scores(self, p: Any, with_residual: bool) -> np.ndarray:
+        """For each local row, its share of the range of A(p) X plus its share of the best residual."""
+        sketch = self._sketch(np.iscomplexobj(self.factor(p)))
+        directions = from_first(self.problem.rows.comm, self._directions(p, sketch, with_residual))
+        result = np.zeros(self.problem.rows.local)
+        if directions is None:
+            return result
         if sketch is None:
             matrix = self.anchor(p).matrix
         else:
@@ -145,4 +152,6 @@ class RowScorer:
                 if check_weights is not None:
                     ratio = np.maximum(stacked_residuals(stack, fit, [check_weights])[0], rounding) / true
                     miss[part] = np.maximum(ratio, 1 / ratio)
-        return np.nan_to_num(excess, nan=1.0), np.nan_to_num(miss, nan=1.0)
+        return from_first(
+            self.problem.rows.comm, (np.nan_to_num(excess, nan=1.0), np.nan_to_num(miss, nan=1.0))
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..online.cells import Sample
 from ..online.space import ParameterSpace
-from ..parallel.collectives import total
+from ..parallel.collectives import from_first, on_first, total
 from ..problems.split import SplitProblem
 from . import points
 from .priority import priority_sample
@@ -55,22 +55,26 @@ class Selector:
         self._scorer, self._space = scorer, space
         self._snapshots = points.distinct(snapshots)
         self._arguments = (count, seed, with_rhs)
-        self.median = points.median(space, self._snapshots)
-        middles = points.gaps(space, self._snapshots)
-        self._others = points.spread_out(
-            space, middles, self.median, _SPLIT_ANCHORS if scorer.cheap else _ANCHORS
-        )
+        # Distances tie on a regular grid, and rounding then picks the points: so one rank picks for all.
+        self._comm = scorer.problem.rows.comm
+        self.median, others, probes = on_first(self._comm, self._points)
+        self._others = self._defined(others)
+        self._probes = np.concatenate([self._others, self._defined(probes)])
+
+    def _points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The median snapshot, the other anchors, and the further probes. Not collective."""
+        scorer, space, snapshots = self._scorer, self._space, self._snapshots
+        median, middles = points.median(space, snapshots), points.gaps(space, snapshots)
+        others = points.spread_out(space, middles, median, _SPLIT_ANCHORS if scorer.cheap else _ANCHORS)
         count = _PROBES if not scorer.cheap else _SPLIT_PROBES if scorer.size <= 64 else _SPLIT_PROBES // 4
         extra = [
             middles,
-            points.gaps(space, self._snapshots, (0.2, 0.8)),
-            points.scattered(space, self._snapshots, count, 0, 0),
+            points.gaps(space, snapshots, (0.2, 0.8)),
+            points.scattered(space, snapshots, count, 0, 0),
         ]
         if not scorer.cheap and len(middles) >= _PROBES // 4:
-            count = len(self._others) + min(len(middles), _PROBES // 2)
-        probes = points.spread_out(space, np.concatenate(extra), self.median, count - len(self._others))
-        self._others = self._defined(self._others)
-        self._probes = np.concatenate([self._others, self._defined(probes)])
+            count = len(others) + min(len(middles), _PROBES // 2)
+        return median, others, points.spread_out(space, np.concatenate(extra), median, count - len(others))
 
     def _defined(self, ps: np.ndarray) -> np.ndarray:
         """Without the points, which the user never asked for, where a coefficient has a pole."""
@@ -80,7 +84,8 @@ class Selector:
     def _near(self, p: np.ndarray) -> RowRequest:
         """A request at one snapshot, with the closest probes."""
         places = self._space.coordinates(self._probes) - self._space.coordinates(np.array([p]))
-        closest = self._probes[np.argsort(np.linalg.norm(places, axis=1), kind="stable")]
+        order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
+        closest = self._probes[from_first(self._comm, order)]
         near = closest[: max(2, len(closest) // len(self._snapshots))]
         return RowRequest(self._scorer, p, near[[0, -1]] if len(near) > 2 else near, near, *self._arguments)
 
@@ -99,7 +104,9 @@ class Selector:
             sample = sampler(request)
         else:
             anchors = points.spread_out(self._space, self._snapshots, self.median, _UNION_ANCHORS - 1)
-            anchors = points.distinct(np.concatenate([np.array([self.median]), anchors]))
+            anchors = points.distinct(
+                np.concatenate([np.array([self.median]), from_first(self._comm, anchors)])
+            )
             sample = _union([sampler(self._near(p)) for p in anchors])
         request.probes = self._probes
         return [self._finish(request, sample, estimate)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..online.cells import Sample
+from ..parallel.collectives import on_first
 from .anchor import whitening
 from .pivot import best_row
 from .remainders import Remainders
@@ -23,8 +24,13 @@ _MOST_PROBES = 2
 
 def range_map(request: RowRequest, p: Any) -> np.ndarray:
     """T such that M T is an orthonormal basis of the numerical range of the matrix M at p. Collective."""
-    size, width = request.basis_size, request.width()
-    factor = request.scorer.factor(p)[:, :width]
+    factor = request.scorer.factor(p)[:, : request.width()]
+    # The rank and the signs of singular vectors must agree, and need not between processors.
+    return on_first(request.comm, lambda: _range_map(factor, request.basis_size))
+
+
+def _range_map(factor: np.ndarray, size: int) -> np.ndarray:
+    width = factor.shape[1]
     if not np.isfinite(factor).all():
         return np.zeros((width, 0))
     leading = np.pad(whitening(factor[:, :size]), ((0, width - size), (0, 0)))
@@ -40,8 +46,7 @@ def range_map(request: RowRequest, p: Any) -> np.ndarray:
 
 def orthonormal(request: RowRequest, p: Any) -> np.ndarray:
     """This rank's rows of that basis. Collective."""
-    # From one rank: the signs of singular vectors must agree, and need not between processors.
-    return request.scorer.anchor(p).times(request.comm.bcast(range_map(request, p)))
+    return request.scorer.anchor(p).times(range_map(request, p))
 
 
 def completed(request: RowRequest, sample: Sample, rank: int) -> Sample:
