@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from families import heat
+import scipy.sparse as sp
+from families import Bench, heat, smooth
 
 from snappetsc import SNAPError
 from snappetsc.runtime import PETSc
@@ -62,3 +63,64 @@ def test_a_function_that_adds_to_its_last_system_is_refused(bench, forgotten, sp
         snap.setUp()
     zeroed.add(forgotten)
     assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-7
+
+
+def kept_view(bench, snap, family, where):
+    """Attach the family so that the program keeps a view of one input. Returns it, and the family's copy."""
+    mats, rhs = [bench.mat(A) for A in family.terms], bench.vec(family.vectors[0])
+    rows, theirs = bench.owned(family.n), family.vectors[0]
+    if where == "nest":
+        view, rhs = rhs.array, bench.own(PETSc.Vec().createNest([rhs]))
+    elif where == "dense term":
+        theirs = family.terms[1] = family.terms[1].toarray()
+        mats[1] = bench.mat(theirs)
+        view = mats[1].getDenseArray()
+    elif where == "sparse term":
+        term = family.terms[1]
+        arrays = term.indptr.astype(PETSc.IntType), term.indices.astype(PETSc.IntType), term.data.copy()
+        mats[1] = bench.own(PETSc.Mat().createAIJWithArrays(term.shape, arrays))
+        view, theirs, rows = arrays[2], term.data, slice(None)
+    else:
+        view = rhs.getDenseArray() if where == "block" else rhs.array
+    snap.setSplitOperator(mats, family.theta)
+    snap.setRHS(rhs)
+    return view, theirs, rows
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("where", ["vector", "block", "nest"])
+def test_solve_sees_one_entry_of_b_changed_through_a_kept_view(where):
+    family = smooth(1400, columns=2 if where == "block" else None)
+    with Bench(empty_ranks=True) as bench:
+        snap, shape = bench.snap(snapshots=SNAPSHOTS), family.vectors[0].shape
+        view, theirs, rows = kept_view(bench, snap, family, where)
+        bench.solve(snap, 0.4, shape)
+        bench.solve(snap, 0.4, shape)
+        assert snap.getSolveCount() == len(SNAPSHOTS)
+        theirs[701] += 5
+        view[...] = theirs[rows]
+        assert family.residual(0.4, bench.solve(snap, 0.4, shape)) < 1e-5
+
+
+@pytest.mark.parametrize("where", ["vector", "dense term", "sparse term"])
+def test_sweep_sees_a_broad_change_through_a_kept_view_and_set_up_any(bench, where):
+    family = smooth(600)
+    snap = bench.snap(snapshots=SNAPSHOTS, Outputs=bench.vec(np.ones(600)))
+    view, theirs, _ = kept_view(bench, snap, family, where)
+    snap.setUp()
+    theirs += sp.eye(600).toarray() if theirs.ndim == 2 else 0.1 * theirs
+    view[...] = theirs
+    assert snap.sweep([0.4]).outputs[0, 0] == pytest.approx(family.solve(0.4).sum(), rel=1e-5)
+    theirs.flat[301] += 0.5
+    view[...] = theirs
+    snap.setUp()
+    assert snap.sweep([0.4]).outputs[0, 0] == pytest.approx(family.solve(0.4).sum(), rel=1e-5)
+
+
+def test_outputs_changed_through_a_kept_view_need_no_new_solve(bench):
+    family, outputs = heat(6), bench.vec(np.ones(36))
+    view, snap = outputs.array, bench.snap(family, snapshots=SNAPSHOTS, Outputs=outputs)
+    snap.setUp()
+    view[:] = np.arange(36)
+    assert snap.sweep([0.4]).outputs[0, 0] == pytest.approx(np.arange(36) @ family.solve(0.4))
+    assert snap.getSolveCount() == len(SNAPSHOTS)

@@ -2,18 +2,21 @@
 
 import copy
 import zlib
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.collectives import Comm, anywhere
+from ..parallel.collectives import Comm, anywhere, largest
 from ..parallel.layout import Layout
 from ..runtime import PETSc
 
 SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
+# About this many entries of each object are looked at in every call, which takes a microsecond or two.
+_GLANCE = 256
 
 
 def reference(obj: Any) -> Any:
@@ -81,8 +84,7 @@ def read_vectors(obj: Any) -> np.ndarray:
         with obj.getBuffer(readonly=True) as values:
             return np.array(values).reshape(-1, 1)
     shape = (obj.getLocalSize()[0], obj.getSize()[1])
-    # On every rank, since taking the array raises the matrix's state, which ranks must agree on.
-    return np.array(obj.getDenseArray(), order="F").reshape(shape, order="F")
+    return np.array(obj.getDenseArray(readonly=True), order="F").reshape(shape, order="F")
 
 
 def write_vectors(obj: Any, values: np.ndarray) -> None:
@@ -173,56 +175,98 @@ def adjoint_product(mat: PETSc.Mat, block: np.ndarray) -> np.ndarray:
         ) from error
 
 
-def _state(obj: Any) -> tuple[int, ...]:
-    """A nest's own counter does not move with those of its blocks."""
-    if obj.getType() == "nest":
-        if isinstance(obj, PETSc.Vec):
-            blocks = obj.getNestSubVecs()
-        else:
-            blocks = [obj.getNestSubMatrix(i, j) for i, j in np.ndindex(*obj.getNestSize())]
-        states = tuple(state for block in blocks if block.handle for state in _state(block))
-        for block in blocks:
-            block.destroy()
-        return (obj.stateGet(), *states)
-    return (obj.stateGet(),)
+def _blocks(obj: Any) -> list[Any]:
+    """New handles to the blocks of a nest."""
+    if isinstance(obj, PETSc.Vec):
+        return list(obj.getNestSubVecs())
+    blocks = [obj.getNestSubMatrix(i, j) for i, j in np.ndindex(*obj.getNestSize())]
+    return [block for block in blocks if block.handle]
 
 
-def _checksum(obj: Any) -> int | None:
+def _shared_values(obj: Any) -> list[np.ndarray]:
+    """The memory of an object that is no nest, if a program can keep a NumPy view of it."""
+    if isinstance(obj, PETSc.Vec):
+        return [obj.array_r]
+    if is_dense(obj):
+        values = obj.getDenseArray(readonly=True)
+        return [values.T, values.diagonal(obj.getOwnershipRange()[0])]  # a glance would miss a shift
+    if (given := obj.getAttr("__csr__")) is None:  # where petsc4py keeps the arrays of createAIJWithArrays
+        return []
+    return [part[2] for part in (given if isinstance(given[0], tuple) else [given])]
+
+
+def _glance(values: np.ndarray) -> bytes:
+    """Entries from all over an array. The step is odd, so that it does not keep to one field of two."""
+    return values.flat[:: values.size // _GLANCE | 1].tobytes()
+
+
+def _crc(values: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+
+def _signs(obj: Any, digest: Callable[[np.ndarray], Any]) -> list[Any]:
+    """The state counter and a digest of the shared memory. A nest's counter ignores its blocks."""
+    if obj.getType() != "nest":
+        return [obj.stateGet(), *map(digest, _shared_values(obj))]
+    blocks = _blocks(obj)
+    signs = [obj.stateGet(), *(_signs(block, digest) for block in blocks)]
+    for block in blocks:
+        block.destroy()
+    return signs
+
+
+def _reader(obj: Any, digest: Callable[[np.ndarray], Any]) -> Callable[[], Any]:
+    """`_signs`, or just the counter where that will do: it runs at every solve."""
+    return partial(_signs, obj, digest) if obj.getType() == "nest" or _shared_values(obj) else obj.stateGet
+
+
+def _checksum(obj: Any) -> list[int] | None:
     data = read_vectors(obj) if isinstance(obj, PETSc.Vec) else read_rows(obj)
     if data is None:
         return None
-    checksum = 0
-    for part in [data.T] if isinstance(data, np.ndarray) else [data.data, data.indices, data.indptr]:
-        checksum = zlib.crc32(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data, checksum)
-    return checksum
+    return list(
+        map(_crc, [data.T] if isinstance(data, np.ndarray) else [data.data, data.indices, data.indptr])
+    )
 
 
 class ChangeWatcher:
     """Notices when the values of some PETSc objects change.
 
-    PETSc's state counter also moves when a user merely reads ``vec.array``, so a checksum has the last word.
+    PETSc's state counter misses a write through a NumPy view that the program kept, so the memory is looked
+    at too. And the counter moves when a user merely reads ``vec.array``, so a checksum has the last word.
     """
 
     def __init__(self, objects: list[Any], comm: Comm) -> None:
         self._objects = objects
         self._comm = comm
         self._checksums = [_checksum(obj) for obj in objects]
-        # Bound methods where they will do: `touched` runs at every solve.
-        self._readers = [partial(_state, obj) if obj.getType() == "nest" else obj.stateGet for obj in objects]
-        self._states = [read() for read in self._readers]
+        # For each object: the readers for a glance and for a scan, and what they last read.
+        self._readers = [(_reader(obj, _glance), _reader(obj, _crc)) for obj in objects]
+        self._seen = [[read() for read in pair] for pair in self._readers]
+        self._suspects: set[int] = set()
 
-    def touched(self) -> bool:
-        """Whether a state counter has moved on this rank. Cheap, and does not communicate."""
-        return self._states != [read() for read in self._readers]
+    def touched(self, scanned: Sequence[Any] = ()) -> bool:
+        """Whether an object may have changed on this rank. Does not communicate.
+
+        All shared memory of the ``scanned`` objects is read. For the others the cost does not grow with n.
+        """
+        thorough = set(map(id, scanned))
+        for k, obj in enumerate(self._objects):
+            depth = id(obj) in thorough
+            if self._readers[k][depth]() != self._seen[k][depth]:
+                self._suspects.add(k)
+        return bool(self._suspects)
 
     def changed(self) -> bool:
-        """Whether values have changed on some rank. Collective."""
-        for k, obj in enumerate(self._objects):
-            if anywhere(self._comm, self._readers[k]() != self._states[k]):
-                if anywhere(self._comm, isinstance(obj, PETSc.Mat) and not obj.isAssembled()):
-                    return True
-                checksum = _checksum(obj)
-                if anywhere(self._comm, checksum is None or checksum != self._checksums[k]):
-                    return True
-                self._states[k] = self._readers[k]()
+        """Whether the values of the objects that `touched` found on some rank have changed. Collective."""
+        suspects = largest(self._comm, [int(k in self._suspects) for k in range(len(self._objects))])
+        for k in np.flatnonzero(suspects).tolist():
+            obj = self._objects[k]
+            if anywhere(self._comm, isinstance(obj, PETSc.Mat) and not obj.isAssembled()):
+                return True
+            checksum = _checksum(obj)
+            if anywhere(self._comm, checksum is None or checksum != self._checksums[k]):
+                return True
+            self._seen[k] = [read() for read in self._readers[k]]
+        self._suspects.clear()
         return False

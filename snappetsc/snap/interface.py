@@ -1,6 +1,6 @@
 """The SNAP object: its life cycle, and the checks on what users pass. The numerics live elsewhere."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,7 @@ from ..online.sensitivity import Sensitivities
 from ..online.space import ParameterSpace
 from ..online.split import SplitModel
 from ..parallel.collectives import agreed, anywhere, together
+from ..parallel.ownership import Collective
 from ..problems import petsc_data
 from ..problems.definition import Definition
 from ..reduced import ReducedModel
@@ -36,12 +37,14 @@ from .forms import ProblemForms
 from .interrupts import deferred_interrupt
 
 
-class SNAP(ProblemForms):
+class SNAP(ProblemForms, Collective):
     """Solves A(p) x = b(p) for many p by SubApSnap (Jones and Nakatsukasa).
 
     Methods are collective unless they only get or set a setting. An error is raised on all ranks, and
     leaves the object usable. Set-up happens on first use, and again for whatever has changed since.
     """
+
+    _instead_of_copy = "use save() and load(), or copy its getReducedModel()"
 
     def __init__(self) -> None:
         super().__init__()
@@ -178,13 +181,18 @@ class SNAP(ProblemForms):
 
     def setUp(self) -> None:
         """Do the part of the offline phase that is out of date. After an error it resumes."""
-        self._ready()
+        self._ready(self._watched())
 
-    def _ready(self) -> tuple[Workspace, Sweeper]:
+    def _watched(self) -> list[Any]:
+        outputs = self._definition.outputs
+        return self._definition.watched() + ([] if outputs is None else outputs.objects)
+
+    def _ready(self, scanned: Sequence[Any] = ()) -> tuple[Workspace, Sweeper]:
+        """``scanned`` are the objects that the caller can afford to have read in full for a change."""
         self._require_idle("use it yet")
         workspace, outputs = self._workspace, self._outputs_watch
         if workspace is not None:
-            touched = workspace.watch.touched() or (outputs is not None and outputs.touched())
+            touched = workspace.watch.touched(scanned) | (outputs is not None and outputs.touched(scanned))
             if touched if self._comm.size == 1 else anywhere(self._comm, touched):
                 self._notice_changes(workspace)
             elif not self._dirty and workspace.sweeper is not None:
@@ -326,7 +334,8 @@ class SNAP(ProblemForms):
         """
         shape = self._plan.shape()
         checked = agreed(self._comm, lambda: as_parameter(p, shape), "p")
-        workspace, sweeper = self._ready()
+        rhs = self._definition.rhs
+        workspace, sweeper = self._ready(() if rhs is None else rhs.objects)
         with logged("SNAPSolve"):
             solutions.require_targets(sweeper.basis.layout, sweeper.model.rhs_shape, x, xi)
             result, full = self._sweep(workspace, checked, True)
@@ -363,10 +372,11 @@ class SNAP(ProblemForms):
     # Files
 
     def save(self, path: FilePath) -> None:
-        """Set up, and write the whole model to one file, atomically. All ranks must see its folder."""
+        """Set up, and write the whole model to one file, atomically. Only the first rank touches it."""
         path = whole_model.agreed_path(self._comm, path, writable=True)
         whole_model.require_apart(self._comm, path, self._settings.checkpoint)
-        whole_model.save(path, self._ready()[0], self._definition, self._plan, self._in_use())
+        workspace = self._ready(self._watched())[0]
+        whole_model.save(path, workspace, self._definition, self._plan, self._in_use())
 
     def load(self, path: FilePath) -> "SNAP":
         """Take the snapshots, model, outputs and settings from a file of `save`, on any number of ranks.
