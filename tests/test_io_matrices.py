@@ -158,6 +158,24 @@ def test_sets_by_folder_and_their_neighbours(tmp_path):
     assert set(read_matrices(tmp_path / "beam")) == {"K", "B"}
 
 
+def test_an_error_about_a_folder_lists_what_it_holds(tmp_path):
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(FileFormatError, match="no set.*It holds: notes.txt"):
+        read_matrices(tmp_path)
+    for name in ("A.mtx", "B.mtx", "rail.A", "rail.B"):
+        (tmp_path / name).touch()
+    with pytest.raises(FileFormatError, match="one of: rail; or give these files one by one: A.mtx, B.mtx"):
+        read_matrices(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "text", ["array real general\n3\n1\n0\n3", "coordinate real general\n3 2\n3 3\n 1 1"]
+)
+def test_matrix_market_vectors(tmp_path, text):
+    (tmp_path / "b.mtx").write_text(f"%%MatrixMarket vector {text}\n")
+    assert only(tmp_path / "b.mtx").tolist() == [[1], [0], [3]]
+
+
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia", "bsr"])
 def test_scipy_npz(tmp_path, layout):
     sp.save_npz(tmp_path / "m.npz", sp.coo_matrix((3 * A).astype(np.int16)).asformat(layout))

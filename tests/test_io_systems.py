@@ -45,7 +45,11 @@ def test_roles(choose, variables, names, expected):
 @pytest.mark.parametrize(
     ("variables", "names", "message"),
     [
-        ({"A": SQUARE, "F": INPUT}, {}, r"B is missing; name it with --B. It holds: A \(3x3\), F \(3x1\)"),
+        (
+            {"A": SQUARE, "F": INPUT},
+            {},
+            r"B is missing; .* --force .* with --B. It holds: A \(3x3\), F \(3x1\)",
+        ),
         ({"S": SQUARE, "note": "x"}, {}, r"neither A and B nor M, K and B.*S \(3x3\), note \(text\)"),
         (FIRST | {"b": INPUT}, {}, "B could be B or b"),
         ({"x": FIRST, "y": FIRST}, {}, "A could be x.A or y.A"),

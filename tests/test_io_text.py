@@ -67,6 +67,10 @@ def test_spellings(saved, spelling):
         ("0.5\n1,234.5\n2,000", [0.5, 1234.5, 2000]),
         ("1.000\n2.500", [1, 2.5]),
         ("7", [7]),
+        ("Run 3\n1\n2", [1, 2]),
+        ('f,note\n0.5,1st mode\n12.25,\n125,"peak, wide"', [0.5, 12.25, 125]),
+        ("0,5;Anfang\n2;2 Moden\n3", [0.5, 2, 3]),
+        ("Title\nname\tf\nidle\t12.5\nfull speed\t50", [12.5, 50]),
     ],
 )
 def test_lists(saved, content, expected):
@@ -82,6 +86,13 @@ def test_lists(saved, content, expected):
         ("1 kHz\n20", "line 1"),
         ("1\n\nten\n3", "line 3: 'ten'"),
         ("nan\n2", "line 1"),
+        ("frequency_hz\nabout 0.5\n12.25\n125", "line 2: 'about 0.5' may be a title or a value"),
+        ("f = 5\n12", "line 1"),
+        ("f\n<5\n12", "line 2"),
+        ("f;note\nca. 5 Hz;low\n12;\n13;high", "line 2"),
+        ("f,note\n,low\n12,\n13,high", "line 2: a value is missing"),
+        ("1,Hz\n2,kHz", "'Hz' is a unit"),
+        ("10,5 Hz\n20,5 Hz", "line 1"),
         ("1\n1e999", "line 2.*too large"),
         ("1,000\n2,000", "line 1.*may be decimal or may group"),
         ("1,5", "one number or two"),
@@ -108,6 +119,7 @@ def test_bad_lists(saved, content, message):
         (TABLE.replace("0.35", "0,35"), "line 2 has 5 values"),
         (TABLE + "Total,1.93,-1497.5,31", "line 4 is a summary"),
         ("a,b,c\n1,2,\n3,4,\n", "line 2: a value is missing"),
+        ("f\nabout 0.5\n12\n13\n", "line 2.*may be a title"),
         ("sex,rings\n", "no column of numbers"),
     ],
 )

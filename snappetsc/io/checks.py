@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import FileFormatError
+from . import budget
 
 #: The most rows or columns, and the most stored entries, that a header may claim for one matrix.
 MAX_DIMENSION = 10**8
@@ -17,8 +18,8 @@ MAX_ENTRIES = 10**9
 MAX_DEPTH = 8
 MAX_ELEMENTS = 1000
 
-#: Deflate cannot expand its input by more than this.
-DEFLATE_RATIO = 1032
+#: The name of the load vectors that some formats store beside a matrix.
+RHS = "rhs"
 
 #: By name, a matrix, or a few words on a variable that is something else.
 Contents = dict[str, Any]
@@ -60,6 +61,7 @@ def compressed(name: str, shape: Sequence[int], arrays: Sequence[np.ndarray], by
     """A CSR matrix from CSR or CSC (values, indices, starts). SciPy's C code trusts them, so check first."""
     values, indices, starts = (np.ravel(array) for array in arrays)
     check_size(name, shape, len(values))
+    budget.spend_on_sparse(name, shape[0], len(values))
     major, minor = shape if by_rows else shape[::-1]
     indices, starts = indices.astype(np.int64), starts.astype(np.int64)
     if (

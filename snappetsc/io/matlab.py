@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 
 from ..errors import FileFormatError
-from . import checks
+from . import budget, checks
 from .checks import Contents
 
 _HEADER = 128
@@ -22,6 +22,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX_FLAG = 0x800
+_ELEMENT_COST = 1024  # bytes of Python objects, ours and SciPy's, for each element of a file
 _DAMAGED = "a variable is cut short or damaged"
 
 
@@ -54,6 +55,7 @@ def read_version_4(path: Path) -> Contents:
     with path.open("rb") as stream:
         for name, shape, kind in scipy.io.whosmat(stream):
             checks.check_size(name, shape, 0 if kind == "sparse" else None)
+            budget.spend(name, 4 * shape[-1] if kind == "sparse" else 8 * math.prod(shape))
         for name, value in scipy.io.loadmat(stream).items():
             _flatten(name, value, contents)
     return contents
@@ -94,7 +96,8 @@ def _inflate(packed: memoryview, order: str) -> bytes:
     kind, length = struct.unpack_from(order + "2I", start)
     if kind != _MATRIX:
         raise FileFormatError(_DAMAGED)
-    _describe(_elements(memoryview(start)[8:], order), order, "")
+    _, name, _ = _describe(_elements(memoryview(start)[8:], order), order, "")
+    budget.require(name, length)
     inflater = zlib.decompressobj()
     element = inflater.decompress(packed, length + 16)
     if not inflater.eof or len(element) < 8 + length:
@@ -136,7 +139,10 @@ def _check(data: memoryview, order: str, owner: str, depth: int) -> tuple[int, s
     kind = flags & 0xFF
     if depth > 100:
         raise FileFormatError(f"{name} nests structs or cells more than 100 deep")
-    rest = list(parts)
+    rest = []
+    for part in parts:
+        budget.spend(name, _ELEMENT_COST)
+        rest.append(part)
     children = [part for code, part in rest if code == _MATRIX]
     if kind in (_CELL, _STRUCT, _OBJECT):
         whole = len(children) >= count or (not children and count <= checks.MAX_ELEMENTS)
@@ -148,6 +154,11 @@ def _check(data: memoryview, order: str, owner: str, depth: int) -> tuple[int, s
         whole = whole or (kind == _CHAR and not children and count <= checks.MAX_ELEMENTS and bool(rest))
     if not whole or not 1 <= kind <= _OPAQUE:
         raise FileFormatError(f"{name} holds less than its header claims; the file is damaged")
+    if kind in (_STRUCT, _OBJECT):  # SciPy makes room for every field of every element before it reads one
+        width, names = [part for code, part in rest if code != _MATRIX][-2:]
+        budget.spend(name, 8 * count * (len(names) // max(1, struct.unpack(order + "i", width)[0])))
+    elif kind not in (_SPARSE, _FUNCTION, _OPAQUE):
+        budget.spend(name, count * (16 if flags & _COMPLEX_FLAG else 8))
     for child in children:
         if len(child):
             _check(child, order, name or "a variable", depth + 1)

@@ -1,16 +1,19 @@
 """MATLAB files of version 7.3, which are HDF5 files, through h5py."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import FileFormatError
-from . import checks
+from . import budget, checks
 from .checks import Contents
 
 _NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _MAX_VARIABLES = 100_000
+# Links can lead to one group any number of times, so each visit is charged, to bound the time.
+_VISIT_COST = 2**16
 
 
 def read(path: Path) -> Contents:
@@ -49,6 +52,7 @@ def _class(item: Any) -> str:
 
 def _flatten(name: str, item: Any, contents: Contents, depth: int) -> None:
     kind = _class(item)
+    budget.spend(name, _VISIT_COST)
     if len(contents) > _MAX_VARIABLES:
         raise FileFormatError(f"the file has more than the limit of {_MAX_VARIABLES:,} variables")
     if "MATLAB_sparse" in item.attrs:
@@ -104,8 +108,10 @@ def _values(name: str, dataset: Any, flat: bool = False) -> np.ndarray:
     if dataset.external or dataset.is_virtual:
         raise FileFormatError(f"{name} is stored in another file, which MATLAB never does")
     stored = min(dataset.id.get_storage_size(), dataset.file.id.get_filesize())
-    if dataset.size * dataset.dtype.itemsize > checks.DEFLATE_RATIO * stored + 2**24:
+    if dataset.size * dataset.dtype.itemsize > budget.DEFLATE_RATIO * stored + 2**24:
         raise FileFormatError(f"{name} claims {dataset.size} entries but the file has {stored} bytes of it")
+    budget.require(name, math.prod(dataset.chunks or ()) * dataset.dtype.itemsize)
+    budget.spend(name, dataset.size * max(dataset.dtype.itemsize, 8))
     values = np.asarray(dataset[()])
     if values.dtype.names != ("real", "imag"):
         return values

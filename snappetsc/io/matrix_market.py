@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 from ..errors import FileFormatError
-from . import checks
+from . import budget, checks
 
 _FIELDS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
@@ -25,7 +25,7 @@ def read(stream: BinaryIO) -> Any:
     SciPy's versions differ in what they let pass: one never returns from a header that is cut short, and
     another takes ``1,5`` and ``1D+3`` for 1. So it gets a rewritten header and a checked body.
     """
-    layout, field, symmetry, sizes = _header(stream)
+    layout, field, symmetry, sizes, vector = _header(stream)
     rows, columns = sizes[:2]
     checks.check_size("the matrix", (rows, columns), sizes[2] if layout == "coordinate" else None)
     if symmetry != "general" and rows != columns:
@@ -37,7 +37,11 @@ def read(stream: BinaryIO) -> Any:
     else:
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     indexed = layout == "coordinate"
-    body = _body(stream, entries, _FIELDS[field] + 2 * indexed, indexed)
+    body = _body(stream, entries, _FIELDS[field] + (1 if vector else 2) * indexed, indexed)
+    if indexed:
+        budget.spend_on_sparse("the matrix", rows, entries)
+    if vector and indexed:
+        body = re.sub(rb"(?m)^[ \t]*\S+", rb"\g<0> 1", body)
     if layout == "array" and entries == 0:
         return np.zeros((rows, columns))
     field = "real" if _FIELDS[field] == 1 else field
@@ -57,7 +61,8 @@ def read(stream: BinaryIO) -> Any:
     return matrix
 
 
-def _header(stream: BinaryIO) -> tuple[str, str, str, list[int]]:
+def _header(stream: BinaryIO) -> tuple[str, str, str, list[int], bool]:
+    """The layout, field, symmetry and sizes, and whether it is a vector, which gets the sizes of a column."""
     banner = next(
         filter(None, (stream.readline(1024).decode("utf-8-sig", "replace").strip() for _ in range(99))), ""
     )
@@ -66,22 +71,23 @@ def _header(stream: BinaryIO) -> tuple[str, str, str, list[int]]:
         words.append("general")
     if (
         len(words) != 4
-        or words[0] != "matrix"
+        or words[0] not in ("matrix", "vector")
         or words[1] not in ("coordinate", "array")
         or words[2] not in _FIELDS
         or words[3] not in _SYMMETRIES
         or words[1:3] == ["array", "pattern"]
     ):
-        raise FileFormatError(f"{banner[:80]!r} is not the first line of a Matrix Market matrix")
+        raise FileFormatError(f"{banner[:80]!r} is not the first line of a Matrix Market matrix or vector")
+    vector = words[0] == "vector"
     room = _MAX_HEADER
     while room > 0 and (line := stream.readline(room)):
         room -= len(line)
         if line.strip() and not line.lstrip().startswith(b"%"):
             sizes = line.split()
-            count = 3 if words[1] == "coordinate" else 2
+            count = (3 if words[1] == "coordinate" else 2) - vector
             if len(sizes) != count or not all(re.fullmatch(rb"-?\d{1,30}", size) for size in sizes):
                 raise FileFormatError(f"the size line must have {count} integers, not {line[:80]!r}")
-            return words[1], words[2], words[3], [int(size) for size in sizes]
+            return words[1], words[2], words[3], [int(sizes[0]), *[1] * vector, *map(int, sizes[1:])], vector
     raise FileFormatError("the file is truncated: no size line follows the comments")
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from ..errors import FileFormatError
-from . import checks
+from . import budget, checks
 from .checks import Contents
 
 
@@ -26,6 +26,9 @@ def read(path: Path, name: str) -> Contents:
             if key == member.filename:
                 arrays[key] = "a file in a zip archive, to be unpacked first"
                 continue
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                # zipfile unpacks the other methods with no bound on the output
+                raise FileFormatError(f"{key} is compressed in a way that NumPy never writes")
             with archive.open(member) as stream:
                 arrays[key] = _array(key, stream, member.file_size, flat=sparse)
     if sparse:
@@ -49,6 +52,7 @@ def _array(name: str, stream: IO[bytes], length: int, flat: bool = False) -> np.
     needed = stream.tell() + math.prod(shape) * dtype.itemsize
     if needed > length:
         raise FileFormatError(f"{name} is truncated: it has {length} bytes of {needed}")
+    budget.spend(name, math.prod(shape) * max(dtype.itemsize, 8))
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
 
@@ -63,6 +67,7 @@ def _sparse(path: Path, arrays: Contents) -> Any:
     if layout in ("csr", "csc"):
         parts = [arrays[key] for key in ("data", "indices", "indptr")]
         return checks.compressed("the matrix", shape, parts, by_rows=layout == "csr")
+    budget.spend_on_sparse("the matrix", shape[0], arrays["data"].size)
     matrix = scipy.sparse.load_npz(path)
     if layout == "bsr":
         matrix.check_format(full_check=True)

@@ -13,11 +13,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..errors import FileFormatError
-from . import checks
+from . import budget, checks
 from .checks import Contents
 
 _CLASSES = {1211216: "Mat", 1211214: "Vec", 1211218: "IS"}
 _DENSE = -1  # in place of a Mat's number of nonzeros
+_OBJECT_COST = 2**13  # bytes charged for each object, however small
 
 #: The bytes that each scalar type takes. Of two of one size, the first is by far the more common.
 SCALARS = {"float64": 8, "complex128": 16, "float32": 4, "complex64": 8, "float128": 16, "complex256": 32}
@@ -80,6 +81,7 @@ def _layout(stream: BinaryIO, width: int, scalar: str | None) -> list[_Record]:
     position = 0
     while position < length:
         record = _header(stream, position, width, length)
+        budget.spend(f"object {len(records) + 1}", _OBJECT_COST + 8 * record.scalars)
         values = record.start + record.integers * width
         for size in (4, 8, 16, 32):
             position = values + record.scalars * size

@@ -10,7 +10,9 @@ import numpy as np
 
 from ..errors import FileFormatError
 from .checks import Contents
-from .matrices import listing, read_contents, read_file
+from .exports.matrix import ExportedMatrix
+from .matrices import listing, main_variables, read_contents, read_file
+from .structure import Structure, build_matrices
 
 #: Each is an argument of `first_order` or `second_order`, and a flag of the command.
 ROLES = ("A", "E", "M", "K", "damping", "B", "C", "D")
@@ -39,16 +41,22 @@ class SystemMatrices:
 
 
 def read_system(
-    paths: Sequence[str], names: Mapping[str, str], petsc_scalar: str | None = None
+    paths: Sequence[str],
+    names: Mapping[str, str],
+    petsc_scalar: str | None = None,
+    structure: Structure | None = None,
 ) -> SystemMatrices:
     """Read the files and give each role its matrix, without guessing.
 
     ``names`` maps a role to a variable, a file of one matrix, ``FILE:VARIABLE`` or NONE. Any other role takes
-    the variable of its own name, in either case and in any struct.
+    the variable of its own name, in either case and in any struct, or the export that says it has that role.
     """
+    structure = structure or Structure()
     chooser = _Chooser(_read_all(paths, petsc_scalar), ", ".join(paths) or "the command line")
     for role, name in names.items():
         chooser.name(role, name, petsc_scalar)
+    chooser.select("B", "--force", structure.force)
+    chooser.select("C", "--probe", structure.probe)
     order = chooser.order()
     for role in ("A", "B") if order == 1 else ("M", "K", "B"):
         chooser.require(role)
@@ -59,13 +67,16 @@ def read_system(
     for role in ("E", "C") if order == 1 else ("damping", "C"):
         chooser.refuse_look_alikes(role)
     found = [role for role in ROLES if chooser.matrices.get(role) is not None]
-    return SystemMatrices(
-        order,
-        {role: chooser.matrices[role] for role in found},
-        {role: chooser.sources[role] for role in found},
-        chooser.contents,
-        tuple(chooser.doubts(order)),
-    )
+    matrices, warnings = build_matrices({role: chooser.matrices[role] for role in found}, structure)
+    sources = {role: chooser.sources[role] for role in found}
+    if structure.rayleigh is not None:
+        sources["damping"] = " + ".join(
+            [*filter(None, [sources.get("damping")]), "{:g} M + {:g} K".format(*structure.rayleigh)]
+        )
+    if structure.loss_factor:
+        sources["K"] = f"(1 + {structure.loss_factor:g}i) {sources['K']}"
+    doubts = (*chooser.doubts(order, damped="damping" in sources), *warnings)
+    return SystemMatrices(order, matrices, sources, chooser.contents, doubts)
 
 
 def _read_all(paths: Sequence[str], petsc_scalar: str | None) -> Contents:
@@ -115,12 +126,23 @@ class _Chooser:
             self.take(role, matches[0], self.contents[matches[0]])
         elif os.path.isfile(path):
             inside = read_file(path, petsc_scalar)
-            matches = _matches(variable, inside) if variable else list(inside)
+            matches = _matches(variable, inside) if variable else main_variables(inside)
             if len(matches) != 1:
                 raise FileFormatError(f"write --{role} {path}:VARIABLE, with one of: {listing(inside)}")
             self.take(role, name, inside[matches[0]])
         else:
             self.fail(f"--{role} {name} names neither a variable nor a file")
+
+    def select(self, role: str, flag: str, places: Sequence[str]) -> None:
+        """Hold the place of the B or C that `build_matrices` makes."""
+        if places and role in self.matrices:
+            raise ValueError(f"{flag} and --{role} both give {role}; leave one out")
+        if places:
+            self.take(role, f"[{', '.join(places)}]", np.zeros(len(places)))
+
+    def _own_name(self, name: str) -> str:
+        value = self.contents[name]
+        return value.role.lower() if isinstance(value, ExportedMatrix) and value.role else _split(name)[1]
 
     def unused(self, *own_names: str) -> list[str]:
         """Variables with one of these names. Of several systems, the flags have chosen one."""
@@ -129,7 +151,7 @@ class _Chooser:
         return [
             name
             for name in self.contents
-            if _split(name)[1] in own_names
+            if self._own_name(name) in own_names
             and name not in self.sources.values()
             and (not chosen or _split(name)[0] not in homes - chosen)
         ]
@@ -150,6 +172,8 @@ class _Chooser:
                 f"or of second order (--K {has_second[0]})"
             )
         if not has_first and not has_second:
+            if any(isinstance(self.contents[name], ExportedMatrix) for name in self.unused("m", "k")):
+                return 2  # `require` says which is missing
             self.fail("found neither A and B nor M, K and B; name them with --A and --B, or --M, --K and --B")
         return 1 if has_first else 2
 
@@ -162,7 +186,8 @@ class _Chooser:
     def require(self, role: str) -> None:
         self.find(role)
         if self.matrices.get(role) is None:
-            self.fail(f"the matrix {role} is missing; name it with --{role}")
+            other_way = "give the inputs with --force NODE:DOF, or " if role == "B" else ""
+            self.fail(f"the matrix {role} is missing; {other_way}name it with --{role}")
 
     def find_damping(self) -> None:
         """Collections call it D or E and engineers C, while D is also the feed-through and C the output."""
@@ -194,19 +219,25 @@ class _Chooser:
             if shape[-1:] == size and (role == "C" or shape == size * 2):
                 self.fail(f"there is no {role}, but {name} may be it; say --{role} {name} or --{role} {NONE}")
 
-    def doubts(self, order: int) -> Iterator[str]:
+    def doubts(self, order: int, damped: bool) -> Iterator[str]:
         """What the file may say of the system that no role can take."""
         for name in self._nonzero("ts", "dt"):
             yield f"{name} is ignored: if it is a sample time, note that H is that of continuous time"
         if order == 2:
             for name in self._nonzero("cv"):
                 yield f"{name} is ignored: the outputs are C times the positions, with no velocities"
-            if "damping" not in self.matrices and (names := self._nonzero("alpha", "beta")):
-                yield f"there is no damping matrix, and none is made from {' and '.join(names)}"
+            for name in self.unused("structural_damping"):
+                yield f"{name} is ignored; give a uniform structural damping with --loss-factor"
+            if not (damped or "damping" in self.matrices) and (names := self._nonzero("alpha", "beta")):
+                yield f"there is no damping, and none is made from {' and '.join(names)}: see --rayleigh"
 
     def _nonzero(self, *own_names: str) -> list[str]:
         values = {name: self.contents[name] for name in self.unused(*own_names)}
-        return [name for name, value in values.items() if not isinstance(value, str) and np.abs(value).sum()]
+        return [
+            name
+            for name, value in values.items()
+            if not isinstance(value, str | ExportedMatrix) and np.abs(value).sum()
+        ]
 
 
 def _matches(name: str, contents: Contents) -> list[str]:

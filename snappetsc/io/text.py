@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 
@@ -40,6 +41,14 @@ _NO_VALUE = re.compile(r"n/a|#n/a|#[A-Z/0]+[!?]|###+|\?", re.IGNORECASE)  # unli
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|##+\s*$))")  # not a spreadsheet's #DIV/0! or ####
 _AROUND_LIST = re.compile(r"^\s*(\w+\s*=\s*)?\[|\];?\s*$|\s(#|%\s).*")  # w = [ ... ];  and comments
+# A value with a word or a sign before it, unless the word is one that numbers a title.
+_QUALIFIED = re.compile(
+    r"(?!(?:run|test|case|set|sheet|table|list|sweep|step|band|column|rev|version|model)\b[ #.]*\d+$)"
+    r"(?:[^\W\d]+[.:=]? +|[^\W\d]+[:=]){0,2}[^\w\s]{0,2} *"
+    r"\d[\d.,]*(?:[eE][-+]?\d+)?\)?(?: *[^\W\d][\w/]{0,5})?",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"\W*([kMGTm]?(hz|hertz|rad(/s(ec)?)?)|rpm|1/s|1/min|[kMG])\W*", re.IGNORECASE)
 _WHOLE_LINE, _SPACES = "\n", " "
 _SAMPLE = 200  # rows that decide the separator and which columns are numeric
 
@@ -60,14 +69,17 @@ class Table:
 def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
     """The finite numbers of a file that has one on each line, or all on one line, in their order.
 
-    Titles and a header above them, empty rows, and comments after ``#`` or ``%`` are skipped. Raises
-    FileFormatError, naming the line, for anything else and for a number that can be read in two ways.
+    Titles and a header above them, empty rows, columns of notes, and comments after ``#`` or ``%`` are
+    skipped. Raises FileFormatError, naming the line, for anything else and for a number that can be read in
+    two ways.
     """
     with _naming(path):
         lines, declared = _lines(path)
         lines = [(number, _AROUND_LIST.sub("", line).strip()) for number, line in lines]
-        start = next((k for k, (_, line) in enumerate(lines) if not _is_title(line)), len(lines))
-        titles, lines = lines[:start], [line for line in lines[start:] if line[1]]
+        lines = [line for line in lines if line[1]]
+        if (values := _beside_notes(lines, declared)) is not None:
+            return values
+        titles, lines = _split_titles(lines)
         if not lines:
             raise FileFormatError("it holds no numbers")
         separator = declared or _list_separator(titles, lines)
@@ -105,11 +117,18 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         start = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, numeric)), 0)
         start += _is_numbered_header(rows[start : start + 2])
         above, rows = rows[:start], rows[start:]
+        if above and len(rows[0][1]) == 1:
+            _refuse_qualified(above[-1][0], " ".join(above[-1][1]))
         used = _used_columns(rows, max((cells for _, cells in above), key=_filled, default=[]))
         cells = {k: [(number, row[k]) for number, row in rows] for k in used}
         mark = _decimal_mark([cell for k in used if k in numeric for cell in cells[k]], separator)
         columns = [_convert(cells[k], mark) if k in numeric else _labels(cells[k]) for k in used]
         return Table(_names(above, used), tuple(columns))
+
+
+def read_lines(path: str | os.PathLike[str]) -> list[tuple[int, str]]:
+    """The numbered lines of a text file in any common encoding, less empty ones and comments."""
+    return _lines(path)[0]
 
 
 @contextmanager
@@ -182,6 +201,49 @@ def _is_title(line: str) -> bool:
     if re.match(r"(19|20)\d\d([-/.]\d\d[-/.]\d\d\b| +(?!hertz)[^\W\d]{4})", line, re.IGNORECASE):
         return True  # starts with a date or a year
     return re.match(r"[-+~]?[OoIl]?[.,]?\d", line) is None
+
+
+def _refuse_qualified(number: int, title: str) -> None:
+    """The line just above the values may be the first of them."""
+    if _QUALIFIED.fullmatch(title.strip(' \t,;|"')):
+        raise FileFormatError(
+            f"line {number}: {title[:40]!r} may be a title or a value; write the number alone, "
+            "or start the line with #"
+        )
+
+
+def _split_titles(lines: list[tuple[int, str]]) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    start = next((k for k, (_, line) in enumerate(lines) if not line or not _is_title(line)), len(lines))
+    if start:
+        _refuse_qualified(*lines[start - 1])
+    return lines[:start], lines[start:]
+
+
+def _beside_notes(lines: list[tuple[int, str]], declared: str | None) -> np.ndarray | None:
+    """The numbers, if they are one column of a table whose other cells are words."""
+    for separator in [declared] if declared else ["\t", ";", "|", ","]:
+        numeric = _numeric_columns(_split(lines[-_SAMPLE:], separator))
+        if len(numeric) != 1 or not any(separator in line for _, line in lines):
+            continue
+        (column,) = numeric
+        rows = dict(_split(lines, separator))
+        cells = [(number, row[column] if column < len(row) else "") for number, row in rows.items()]
+        cells = _split_titles(list(dropwhile(lambda cell: not cell[1], cells)))[1]
+        notes = [(n, note) for n, _ in cells for k, note in enumerate(rows[n]) if note and k != column]
+        # After a comma digits may be a fraction, and on a single line the next value, mistyped.
+        strict = separator == "," or len(cells) == 1
+        if not notes or any(
+            _is_number(note) or (strict and not _is_title(note) and not re.match(r"\d+(st|nd|rd|th)\b", note))
+            for _, note in notes
+        ):
+            continue
+        for number, note in notes:
+            if _UNIT.fullmatch(note):
+                raise FileFormatError(
+                    f"line {number}: {note!r} is a unit; give plain numbers, all in one unit"
+                )
+        return _convert(cells, _decimal_mark(cells, separator))
+    return None
 
 
 def _best_separator(lines: list[tuple[int, str]], candidates: tuple[str, ...]) -> str:

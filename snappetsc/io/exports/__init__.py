@@ -1,0 +1,1 @@
+"""Readers for the matrices that finite element codes export."""
