@@ -31,6 +31,13 @@ KEEP_COMMUNICATOR = PETSc.Vec().create()
 # How long a rank that failed waits for the others before it takes them to be stuck.
 PATIENCE_SECONDS = float(os.environ.get("SNAPPETSC_TEST_PATIENCE", "20"))
 
+# Under `scripts/run --mixed` the ranks round differently, and their results are compared.
+MIXED = WORLD.size > 1 and "SNAPPETSC_TEST_MIXED" in os.environ and (ROOT / "tests/replicas.py").exists()
+if MIXED:
+    import replicas
+
+    replicas.install()
+
 settings.register_profile(
     "snappetsc", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
@@ -86,6 +93,8 @@ def pytest_runtest_makereport(item, call):
     if WORLD.size == 1:
         return report
     _wait_for_other_ranks(report)
+    if MIXED and (different := replicas.first_difference()) and report.passed:
+        report.outcome, report.longrepr = "failed", f"{different} differs between ranks: broadcast it"
     outcomes = WORLD.allgather((report.outcome, report.longreprtext if report.failed else report.longrepr))
     failed = [rank for rank, (outcome, _) in enumerate(outcomes) if outcome == "failed"]
     skips = [reason for outcome, reason in outcomes if outcome == "skipped"]
