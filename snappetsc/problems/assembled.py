@@ -10,30 +10,44 @@ from ..parallel.halo import Halo
 from ..parallel.layout import Layout
 from ..parallel.random import uniform
 from ..runtime import PETSc
-from .callbacks import at_parameter, gather_stack, owned_rows
+from .callbacks import at_parameter, gather_stack, owned_rows, warn_of_slow_route
+from .patches import CannotRestrict, Patch, patch_restriction
 from .petsc_data import multiply, read_some_rows, read_vectors, trailing_shape
 from .protocol import LinearSystem, Restriction
 from .repeatable import require_repeatable
 from .tall import StoredTall, Tall
+
+_PATCH_TOLERANCE = 1e-8
 
 
 class AssembledProblem:
     """Any Mat type will do. Where rows cannot be read, the sampled rows come from r products."""
 
     def __init__(
-        self, assemble: Callable[[Any], None], mat: PETSc.Mat, rhs: Any, rows: Layout, columns: Layout
+        self,
+        assemble: Callable[[Any], None],
+        mat: PETSc.Mat,
+        rhs: Any,
+        rows: Layout,
+        columns: Layout,
+        patch: Callable[[np.ndarray], Patch] | None = None,
     ) -> None:
+        """``patch``, if there is one, assembles only what some rows need."""
         self.rows, self.columns = rows, columns
         self.rhs_shape = trailing_shape(rhs)
         self._assemble = assemble
         self._mat = mat
         self._rhs = rhs
         self._checked = False
+        self._patch, self._patch_checked = patch, False
+
+    def _probe(self) -> np.ndarray:
+        return 1 + uniform(0, 0, np.arange(self.columns.start, self.columns.stop))[:, np.newaxis]
 
     def _fill(self, p: Any) -> np.ndarray:
         """Bring the matrix to p, and return the local rows of b(p)."""
         if not self._checked:
-            probe = 1 + uniform(0, 0, np.arange(self.columns.start, self.columns.stop))[:, np.newaxis]
+            probe = self._probe()
             names = ["b"] * (self.rhs_shape or (1,))[0] + ["A"]
             require_repeatable(
                 self.rows.comm, lambda: np.hstack([self._call(p), multiply(self._mat, probe)]), names
@@ -60,6 +74,29 @@ class AssembledProblem:
         return StoredTall(np.hstack([multiply(self._mat, basis), rhs]))
 
     def restrict(self, rows: np.ndarray, basis: np.ndarray, near: Any) -> Restriction:
+        if self._patch is not None:
+            try:
+                patch = self._patch(rows)
+                if not self._patch_checked:
+                    self._check_patch(patch, rows, near)
+                return patch_restriction(patch, rows, self.rows, basis)
+            except CannotRestrict as reason:
+                self._patch = None
+                warn_of_slow_route(self.rows.comm, f"each point assembles the whole system, because {reason}")
+        return self._whole_restriction(rows, basis)
+
+    def _check_patch(self, patch: Patch, rows: np.ndarray, p: Any) -> None:
+        """The first patch must give the rows that the whole assembly does."""
+        probe, ps = self._probe(), np.array([p])
+        found = patch_restriction(patch, rows, self.rows, probe)(ps)[0]
+        wanted = self._whole_restriction(rows, probe)(ps)[0]
+        with np.errstate(all="ignore"):
+            differs = np.abs(found - wanted) > _PATCH_TOLERANCE * np.abs(wanted).max(axis=0)
+        if anywhere(self.rows.comm, differs.any()):
+            raise CannotRestrict("the cells at the sampled rows gave other values than the whole mesh")
+        self._patch_checked = True
+
+    def _whole_restriction(self, rows: np.ndarray, basis: np.ndarray) -> Restriction:
         comm = self.rows.comm
         mine, local = owned_rows(self.rows, rows), self.rows.owned(rows)
         halo = Halo(self.columns, basis)

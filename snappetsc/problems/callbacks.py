@@ -1,5 +1,6 @@
 """Calling users' row functions: bounded blocks, checked results, and one verdict for all ranks."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..online.parameters import as_numbers, describe
-from ..parallel.collectives import Comm, concatenate
+from ..parallel.collectives import Comm, concatenate, together
 from ..parallel.layout import Layout
 from ..runtime import PETSc
 
@@ -34,6 +35,13 @@ def at_parameter(p: Any) -> Iterator[None]:
         if hasattr(error, "add_note"):
             error.add_note(f"while evaluating the problem at p = {describe(p)}")
         raise
+
+
+def warn_of_slow_route(comm: Comm, message: str) -> None:
+    """Warn once for all ranks. Collective, since a filter may turn the warning into an error."""
+    with together(comm):
+        if comm.rank == 0:
+            warnings.warn(f"snappetsc: {message}", RuntimeWarning, stacklevel=2)
 
 
 def checked_rhs(values: Any, count: int, name: str) -> np.ndarray:

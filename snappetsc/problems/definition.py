@@ -13,6 +13,7 @@ from ..parallel.layout import Layout
 from ..runtime import PETSc
 from . import petsc_data as data
 from .assembled import AssembledProblem
+from .elements import Discretisation, ElementProblem
 from .protocol import Problem
 from .rhs import AssembledRHS, RowRHS, SplitRHS
 from .rows import RowProblem
@@ -21,13 +22,17 @@ from .split import SplitProblem
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """One input. ``form`` is "split", "rows", "assembled" or, for outputs, "matrix" or "saved"."""
+    """``form`` is "split", "rows", "elements", "assembled" or, for outputs, "matrix" or "saved"."""
 
     form: str
     objects: list[Any] = field(default_factory=list)
     function: Any = None
     rows: Layout | None = None
     columns: Layout | None = None
+    #: What lets an operator evaluate a few cells: its Discretisation, or its maker of patches.
+    cells: Any = None
+    #: Whether the user asked for a split form to be learnt.
+    learn: bool = False
 
 
 def _require_callable(function: Any, name: str) -> None:
@@ -148,7 +153,15 @@ class Definition:
             _require_callable(function, "rhs")
         self._keep("rhs", Input("rows", function=lambda p, rows: function(owner(), _private(p), rows)))
 
-    def set_function(self, assemble: Callable[..., Any], mat: PETSc.Mat | None, rhs: Any, owner: Any) -> None:
+    def set_function(
+        self,
+        assemble: Callable[..., Any],
+        mat: PETSc.Mat | None,
+        rhs: Any,
+        learn: bool,
+        patch: Any,
+        owner: Any,
+    ) -> None:
         """With no matrix, the function gives the right-hand side of a split operator."""
         with together(self.comm):
             _require_callable(assemble, "assemble")
@@ -159,7 +172,11 @@ class Definition:
         if mat is None:
             vectors = [rhs]
             part = Input(
-                "assembled", vectors, lambda p: assemble(owner(), _private(p), None, vectors[0]), rhs_rows
+                "assembled",
+                vectors,
+                lambda p: assemble(owner(), _private(p), None, vectors[0]),
+                rhs_rows,
+                learn=learn,
             )
             self._match(part, None)
             self._keep("rhs", part)
@@ -169,7 +186,15 @@ class Definition:
         objects = [mat, rhs]
         self._keep(
             "operator",
-            Input("assembled", objects, lambda p: assemble(owner(), _private(p), *objects), rows, columns),
+            Input(
+                "assembled",
+                objects,
+                lambda p: assemble(owner(), _private(p), *objects),
+                rows,
+                columns,
+                patch and (lambda some: patch(owner(), some)),
+                learn,
+            ),
         )
         self._keep("rhs", None)
 
@@ -183,6 +208,35 @@ class Definition:
         layouts = self._usable(rows, columns, "the operator")
         self._keep(
             "operator", Input("rows", [], lambda p, idx: function(owner(), _private(p), idx), *layouts)
+        )
+        self._keep("rhs", None)
+
+    def set_element_function(
+        self,
+        function: Callable[..., Any],
+        cell_dofs: Any,
+        size: Any,
+        fixed: Any,
+        values: Any,
+        learn: bool,
+        owner: Any,
+    ) -> None:
+        with together(self.comm):
+            _require_callable(function, "elements")
+        layout = _layout_from_size(self.comm, size)
+        given = (lambda p, dofs: values(owner(), _private(p), dofs)) if callable(values) else values
+        mesh = Discretisation.checked(self.comm, layout.size, cell_dofs, fixed, given)
+        self._keep(
+            "operator",
+            Input(
+                "elements",
+                [],
+                lambda p, cells: function(owner(), _private(p), cells),
+                layout,
+                layout,
+                mesh,
+                learn,
+            ),
         )
         self._keep("rhs", None)
 
@@ -225,7 +279,9 @@ class Definition:
     def problem(self) -> Problem:
         operator, rhs = self.operator, self.rhs
         if operator is None or operator.rows is None or operator.columns is None:
-            raise SNAPError("no operator is set: call setSplitOperator, setRowFunction or setFunction")
+            raise SNAPError(
+                "no operator is set: call setSplitOperator, setElementFunction, setRowFunction or setFunction"
+            )
         self._match(rhs, self.outputs)
         rows, columns = operator.rows, operator.columns
         if operator.form != "split":
@@ -235,9 +291,10 @@ class Definition:
                 )
             if operator.form == "rows":
                 return RowProblem(operator.function, rows, columns)
-            return AssembledProblem(
-                operator.function, operator.objects[0], operator.objects[1], rows, columns
-            )
+            if operator.form == "elements":
+                return ElementProblem(operator.function, operator.cells, rows)
+            mat, vectors = operator.objects
+            return AssembledProblem(operator.function, mat, vectors, rows, columns, operator.cells)
         if rhs is None:
             raise SNAPError("no right-hand side is set: call setRHS, setSplitRHS or setRHSFunction")
         with together(self.comm):

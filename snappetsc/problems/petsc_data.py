@@ -99,6 +99,15 @@ def write_vectors(obj: Any, values: np.ndarray) -> None:
     obj.assemble()
 
 
+def update_ghosts(obj: Any) -> None:
+    """Bring the ghost values of a Vec up to date, if it has any. Collective."""
+    if isinstance(obj, PETSc.Vec) and obj.getType() == "mpi":
+        with obj.localForm() as local:
+            ghosted = bool(local.handle)
+        if ghosted:
+            obj.ghostUpdate()
+
+
 def _has_rows(mat: PETSc.Mat) -> bool:
     """Whether MatGetRow gives whole rows. For SBAIJ it gives the upper triangle."""
     return bool(mat.getType().startswith(("seqaij", "mpiaij", "seqbaij", "mpibaij")))

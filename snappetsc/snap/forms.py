@@ -47,13 +47,21 @@ class ProblemForms(Configuration):
         self._discard()
 
     def setFunction(
-        self, assemble: Callable[..., Any], A: PETSc.Mat | None, b: PETSc.Vec | PETSc.Mat
+        self,
+        assemble: Callable[..., Any],
+        A: PETSc.Mat | None,
+        b: PETSc.Vec | PETSc.Mat,
+        learn: bool = False,
+        *,
+        patch: Callable[..., Any] | None = None,
     ) -> None:
         """``assemble(snap, p, A, b)`` fills the whole system on all ranks; the final assembly is done for it.
 
-        With A None it fills only b, for a split operator.
+        With A None it fills only b, for a split operator. ``learn`` looks for a split form over the range of
+        the snapshot and training parameters, after which points in that range assemble nothing.
+        ``patch(snap, rows)`` is for adapters, and may change: see ``problems.patches.Patch``.
         """
-        self._editable.set_function(assemble, A, b, weakref.ref(self))
+        self._editable.set_function(assemble, A, b, bool(learn), patch, weakref.ref(self))
         self._discard()
 
     def setRowFunction(self, rows: Callable[..., Any], size: Any) -> None:
@@ -63,4 +71,25 @@ class ProblemForms(Configuration):
         ((m, M), (n, N)) for a rectangular operator.
         """
         self._editable.set_row_function(rows, size, weakref.ref(self))
+        self._discard()
+
+    def setElementFunction(
+        self,
+        elements: Callable[..., Any],
+        cell_dofs: Any,
+        size: Any,
+        dirichlet: Any = None,
+        values: Any = 0.0,
+        learn: bool = False,
+    ) -> None:
+        """``elements(snap, p, cells)`` returns the matrices (m, k, k) and vectors (m, k) of m local cells.
+
+        ``cell_dofs`` has a row of k global unknowns for each cell of this rank; negative ones are left out.
+        No cell may be on two ranks. ``size`` is N or (n, N). The unknowns ``dirichlet``, which any rank may
+        name, take ``values``: a number, one each, or a function ``values(snap, p, dofs)`` of some of them.
+        Neither function may communicate. ``learn`` is as in `setFunction`.
+        """
+        self._editable.set_element_function(
+            elements, cell_dofs, size, dirichlet, values, bool(learn), weakref.ref(self)
+        )
         self._discard()

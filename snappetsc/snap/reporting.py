@@ -14,7 +14,7 @@ from ..problems.definition import Definition
 from ..training.settings import Settings
 from ..training.workspace import Workspace
 
-_FORMS = {"rows": "row function", "assembled": "assembly function"}
+_FORMS = {"rows": "row function", "elements": "element function", "assembled": "assembly function"}
 
 
 def view_lines(settings: Settings, definition: Definition, workspace: Workspace | None) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..online.parameters import as_numbers
 from ..parallel.collectives import Comm, anywhere, together
 from ..parallel.layout import Layout
-from ..problems.petsc_data import IS_COMPLEX, require_vectors, trailing_shape, write_vectors
+from ..problems.petsc_data import IS_COMPLEX, require_vectors, trailing_shape, update_ghosts, write_vectors
 from ..runtime import PETSc
 from ..training.basis import Basis
 
@@ -59,6 +59,7 @@ def expand(basis: Basis, coefficients: np.ndarray, x: Any, xi: Any) -> None:
         if isinstance(target, PETSc.Vec):
             with target as values:
                 basis.expand(np.ascontiguousarray(part.reshape(-1), values.dtype), out=values)
+            update_ghosts(target)
         else:
             write_vectors(target, basis.expand(part.reshape(len(part), target.getSize()[1])))
 
@@ -68,5 +69,7 @@ def write(comm: Comm, solution: np.ndarray, x: Any, xi: Any) -> None:
     if not IS_COMPLEX and xi is None and anywhere(comm, solution.imag.any()):
         raise ValueError(_NEEDS_XI)
     write_vectors(x, solution if IS_COMPLEX else solution.real)
+    update_ghosts(x)
     if xi is not None:
         write_vectors(xi, np.zeros(solution.shape) if IS_COMPLEX else solution.imag)
+        update_ghosts(xi)
