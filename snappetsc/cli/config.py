@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .. import native
@@ -33,7 +34,10 @@ def run_config(argv: Sequence[str]) -> int:
         parser.add_argument(flag, dest="queries", action="append_const", const=query, help=about)
     try:
         queries = parser.parse_args(argv).queries or parser.error(f"give one of {', '.join(_QUERIES)}")
-        print(*(query() for query in queries))
+        with warnings.catch_warnings(record=True) as caught:
+            print(*[query() for query in queries])
+        for text in {str(warning.message) for warning in caught}:
+            print(f"snappetsc: warning: {text}", file=sys.stderr)
     except SystemExit as done:
         return int(done.code or 0)
     except KeyboardInterrupt:

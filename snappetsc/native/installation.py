@@ -65,7 +65,7 @@ def find_petsc() -> Installation:
         raise SNAPError(
             f"the native library needs PETSc's development files{package}: cannot read {error.filename}"
         ) from None
-    variables = {"PETSC_LIB_BASIC": "-lpetsc", **dict(_ASSIGNMENT.findall(makefile))}
+    variables = {"PETSC_LIB_BASIC": "-lpetsc", "AR": "ar", **dict(_ASSIGNMENT.findall(makefile))}
     variables |= {"PETSC_DIR": str(directory), "PETSC_ARCH": arch}
     for name, override in (("CC", "MPICC"), ("FC", "MPIFC")):
         variables[name] = os.environ.get(override) or variables.get(name, "")

@@ -9,7 +9,7 @@ static const char *ScalarName(PetscDataType type)
 }
 
 /* Until it has passed, nothing here may rest on the size of a PetscInt or the layout of an object. */
-PetscErrorCode SNAPCheckPetsc(void)
+static PetscErrorCode SNAPCheckPetsc(void)
 {
   PetscBool     found;
   PetscDataType scalar;
@@ -33,7 +33,7 @@ PetscErrorCode SNAPCheckPetsc(void)
   PetscFunctionReturn(0);
 }
 
-PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_snappetsc(void)
+PetscErrorCode PetscDLLibraryRegister_snappetsc(void)
 {
   PetscErrorCode code = SNAPCheckPetsc();
 

@@ -4,8 +4,8 @@
 
 #include <petscsys.h>
 
-/* Fail unless the running PETSc is of the kind that the library was compiled for. */
-PETSC_INTERN PetscErrorCode SNAPCheckPetsc(void);
+/* Check that the running PETSc is of the kind that the library was compiled for, and register the KSPGuess. */
+PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_snappetsc(void);
 
 /* Register the KSPGuess "snap". */
 PETSC_EXTERN PetscErrorCode SNAPRegisterGuess(void);
