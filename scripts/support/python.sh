@@ -121,6 +121,7 @@ set_up_python() {
     pip_install dependencies || exit
     pip_install build hdf5 plot || say "going on without them"
     ((!dev)) || pip_install test || exit
+    ((!dev)) || pip_install nastran ansys || say "going on without them"
     ((!lint)) || pip_install lint || exit
     suffix=$("$base" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
     [[ $bindings == /usr/lib/petscdir/* ]] || locate_petsc
