@@ -1,4 +1,4 @@
-"""For the pass on mixed processors: what must be the same on all ranks is compared bit for bit, in every test.
+"""For the pass on mixed processors: every test compares, bit for bit, what must be the same on all ranks.
 
 Rounding seldom tips a branch, so a missing broadcast would seldom fail a test by itself. It does change bits.
 """
