@@ -16,8 +16,8 @@ from snappetsc import SNAP, grids, interop, native
 from snappetsc.native.installation import find_petsc
 from snappetsc.runtime import PETSc
 
-N, ROUNDS, REPEATS, SOLVES = 2000, 5, 7, 100
-CASES = ((5, 5000), (5, 200_000), (30, 5000), (30, 20_000))  # snapshots, points
+N, ROUNDS, REPEATS, SOLVES = 2000, 3, 7, 100
+CASES = ((5, 5000), (5, 200_000), (30, 5000))  # snapshots, points
 
 
 def compare(program: Path, r: int, count: int) -> float:
