@@ -74,6 +74,15 @@ def heat(n):
     )
 
 
+def conductivities(n, k):
+    """The Laplacian on an n x n grid, as one term for each of k x k blocks."""
+    step = sp.diags([1.0, -1.0], [0, -1], shape=(n + 1, n))
+    nodes, faces = np.arange(n) * k // n, np.arange(n + 1) * k // (n + 1)
+    D = sp.vstack([sp.kron(sp.eye(n), step), sp.kron(step, sp.eye(n))])
+    blocks = np.concatenate([(k * nodes[:, None] + faces).ravel(), (k * faces[:, None] + nodes).ravel()])
+    return [sp.csr_matrix(D.T @ sp.diags(1.0 * (blocks == j)) @ D) for j in range(k * k)]
+
+
 class Bench(ExitStack):
     """Makes distributed objects from replicated arrays, and destroys them at the end."""
 
