@@ -13,7 +13,7 @@ pytest.importorskip("dolfinx")
 
 import ufl  # noqa: E402
 from dolfinx import fem, mesh  # noqa: E402
-from dolfinx.fem.petsc import LinearProblem  # noqa: E402
+from dolfinx_releases import function_space, petsc_vec, solve_directly  # noqa: E402
 from ufl import div, dx, grad, inner  # noqa: E402
 
 from snappetsc.adapters.dolfinx import attach  # noqa: E402
@@ -27,7 +27,8 @@ def quick_compiler(monkeypatch):
     """Optimised kernels take several times as long to compile."""
     from dolfinx import jit
 
-    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_PARAMETERS, "cffi_extra_compile_args", (["-O0"], ""))
+    defaults = getattr(jit, "DOLFINX_DEFAULT_JIT_OPTIONS", None) or jit.DOLFINX_DEFAULT_JIT_PARAMETERS
+    monkeypatch.setitem(defaults, "cffi_extra_compile_args", (["-O0"], ""))
 
 
 def square(cells):
@@ -49,13 +50,13 @@ def bend(p, x):
 def scalar_case():
     """Cubic elements; tagged cells and facets, interior facets, a coefficient, driven Dirichlet data."""
     domain = square(9)
-    V, k = fem.FunctionSpace(domain, ("Lagrange", 3)), fem.Function(fem.FunctionSpace(domain, ("DG", 0)))
+    V, k = function_space(domain, ("Lagrange", 3)), fem.Function(function_space(domain, ("DG", 0)))
     u, v, c, g = ufl.TrialFunction(V), ufl.TestFunction(V), constant(domain), fem.Function(V)
     lower = mesh.locate_entities(domain, 2, lambda x: x[1] < 0.5)
     right = np.sort(mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 1)))
     inside = dx(subdomain_data=mesh.meshtags(domain, 2, lower, np.full(len(lower), 1, np.int32)))
     edge = ufl.ds(subdomain_data=mesh.meshtags(domain, 1, right, np.full(len(right), 7, np.int32)))
-    a = k * inner(grad(u), grad(v)) * dx + c * inner(u, v) * inside(1) + c * inner(u, v) * edge(7)
+    a = k * inner(grad(u), grad(v)) * inside + c * inner(u, v) * inside(1) + c * inner(u, v) * edge(7)
     a += c * inner(u("+"), v("-")) * ufl.dS + c * inner(u("-"), v("+")) * ufl.dS
     L = inner(k, v) * inside(1) + inner(c, v) * ufl.ds
 
@@ -70,7 +71,7 @@ def scalar_case():
 def vector_case():
     """Dirichlet data on one component only, and an update that moves the whole mesh."""
     domain = square(12)
-    V, flat = fem.VectorFunctionSpace(domain, ("Lagrange", 1)), domain.geometry.x.copy()
+    V, flat = function_space(domain, ("Lagrange", 1), vector=True), domain.geometry.x.copy()
     u, v, c = ufl.TrialFunction(V), ufl.TestFunction(V), constant(domain)
     a = (inner(grad(u), grad(v)) + c * inner(div(u), div(v)) + inner(u, v)) * dx
     dofs = fem.locate_dofs_topological(V.sub(1), 1, left_facets(domain))
@@ -85,8 +86,7 @@ def vector_case():
 def mixed_case():
     """Raviart-Thomas elements, whose unknowns depend on the orientation of the cells."""
     domain = square(8)
-    cell = domain.ufl_cell()
-    V = fem.FunctionSpace(domain, ufl.FiniteElement("RT", cell, 2) * ufl.FiniteElement("DG", cell, 1))
+    V = function_space(domain, ("RT", 2), ("DG", 1))
     (flux, u), (w, v), c = ufl.TrialFunctions(V), ufl.TestFunctions(V), constant(domain)
     x = ufl.SpatialCoordinate(domain)
     a = ((1 + c * x[0]) * inner(flux, w) + inner(u, div(w)) + inner(div(flux), v)) * dx
@@ -103,10 +103,9 @@ def mixed_case():
 def error(snap, p, V, a, L, bcs, update):
     """Over owned and ghost values."""
     found = fem.Function(V)
-    snap.solve(p, found.vector)
+    snap.solve(p, petsc_vec(found))
     update(p)
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    exact = LinearProblem(a, L, bcs, petsc_options=options).solve().x.array
+    exact = solve_directly(a, L, bcs).x.array.copy()
     return MPI.COMM_WORLD.allreduce(np.abs(found.x.array - exact).max() / np.abs(exact).max(), MPI.MAX)
 
 
