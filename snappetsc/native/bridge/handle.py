@@ -46,7 +46,7 @@ class SNAPHandle:
         self._snap.setRHSFunction(rhs.rhs)
 
     def setFunction(self, assemble: CCallback, A: Any, b: Any, learn: bool) -> None:
-        self._snap.setFunction(assemble.assemble, A, b, **({"learn": True} if learn else {}))
+        self._snap.setFunction(assemble.assemble, A, b, learn)
 
     def setRowFunction(self, row: CCallback, width: int, mlocal: int, m: int, nlocal: int, n: int) -> None:
         size = max(n, int(total(self.comm, nlocal)))  # either may be PETSC_DECIDE
