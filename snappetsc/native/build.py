@@ -42,7 +42,6 @@ def _build_library(petsc: Installation) -> Path:
     arguments = [
         *petsc.words("CC_FLAGS"),
         *("-O3", "-fPIC", "-shared", "-I.", f"-I{_HERE / 'include'}", f"-I{_HERE}", *petsc.includes),
-        *(["-DSNAP_HAVE_GUESS"] if any(source.parent.name == "guess" for source in sources) else []),
         *map(str, sources),
         *("-o", _NAME, f"-Wl,-soname,{_NAME}"),
         "-Wl,-z,nodelete",  # PetscFinalize closes the library while objects may still point into it

@@ -37,8 +37,5 @@ PetscErrorCode PetscDLLibraryRegister_snappetsc(void)
 {
   PetscErrorCode code = SNAPCheckPetsc();
 
-#if defined(SNAP_HAVE_GUESS)
-  if (!code) code = SNAPRegisterGuess();
-#endif
-  return code;
+  return code ? code : SNAPRegisterGuess();
 }

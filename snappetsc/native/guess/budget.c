@@ -1,0 +1,101 @@
+/*
+  What guessing costs and saves. It counts work and never reads the clock, so runs repeat exactly.
+
+  Guessing runs on credit. Each solve adds what it saved over a plain solve, which may be negative, and a small
+  allowance. With no credit left the learner sleeps until the allowance has built up a stake, twice as large each
+  time. So a program that gains nothing loses about the allowance, and a long one still gets long trials.
+*/
+#include "guess.h"
+
+#define ALLOWANCE   0.025 /* of the work of a plain solve, as are the next three */
+#define FIRST_STAKE 0.5
+#define MOST_CREDIT 8.0
+#define BASIS_SHARE 0.3 /* what the upkeep of the basis may cost in each solve */
+#define CALL        5e3 /* the work that goes by in the calls and the reductions of an iteration, on each rank */
+
+/* log2 to within 0.09. Unlike the C library's, it rounds alike on every processor, and the ranks must agree. */
+double SNAPGuessBits(double ratio)
+{
+  int          exponent;
+  const double mantissa = frexp(ratio, &exponent);
+
+  return ratio > 1 && ratio < HUGE_VAL ? exponent + 2 * mantissa - 2 : 0;
+}
+
+/* How many iterations a plain solve would take from one norm to another. */
+PetscInt SNAPGuessPlainIterations(const SNAPBudget *budget, PetscReal first, PetscReal tolerance)
+{
+  return (PetscInt)PetscMin(1e9, PetscMax(1, 0.5 + budget->iterations_per_bit * SNAPGuessBits((double)(first / tolerance))));
+}
+
+/*
+  The relative residual below which a guess is worth starting from. It must repay a product and perhaps an application
+  of the PC. And a Krylov method gets its first digits cheaply, so a guess that gives only those often slows it down.
+*/
+PetscReal SNAPGuessWorthwhile(const SNAPSystem *system)
+{
+  const SNAPBudget *budget = &system->learner->budget;
+  const double      cost   = (budget->product + system->preconditioned * budget->application) / (budget->iteration * PetscMax(budget->iterations_per_bit, 0.01));
+
+  return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, 6)), 0.7 * budget->bits));
+}
+
+/* The largest basis that is worth its upkeep, beside plain solves of this many iterations. */
+PetscInt SNAPGuessAffordableSize(const SNAPSystem *system, PetscInt iterations)
+{
+  const SNAPGuessSettings *settings = &system->context->settings;
+  const SNAPBudget        *budget   = &system->learner->budget;
+  const double             plain    = (iterations + 1) * budget->iteration + (system->context->sequence->steady ? 0 : budget->setup);
+  const double             size     = BASIS_SHARE * plain / (6.0 * system->N);
+
+  return settings->backoff ? (PetscInt)PetscMin(settings->max_snapshots, PetscMax(size, 8)) : settings->max_snapshots;
+}
+
+/* Price the parts of a solve, from the flops that a plain one has logged on this rank and from types that log none. */
+PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *system, PetscLogDouble flops)
+{
+  SNAPBudget *budget  = &system->learner->budget;
+  double      sums[2] = {flops, 0}, least;
+  PetscBool   stored, unlogged, light, levels;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessHasRows(system->A, &stored));
+  if (stored) {
+    MatInfo info;
+
+    PetscCall(MatGetInfo(system->A, MAT_LOCAL, &info));
+    sums[1] = 2 * info.nz_used;
+  }
+  PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, sums, 2, MPI_DOUBLE, MPI_SUM, system->comm));
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &unlogged, PCHYPRE, "amgx", PCLU, PCCHOLESKY));
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &light, PCNONE, PCJACOBI, PCSOR, PCMAT));
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &levels, PCHYPRE, "amgx", PCGAMG, PCML, PCMG, PCHMG, PCHPDDM));
+  if (PetscDefined(USE_COMPLEX)) sums[0] /= 4; /* PETSc logs real flops */
+  least             = stored ? sums[1] * (unlogged ? 8 : 1) + 8.0 * system->N : 30.0 * system->N;
+  budget->iteration = PetscMax(sums[0] / (system->ksp->its + 1), least) + CALL * system->ranks;
+  /* With no count of its entries, either the matrix or the PC may be most of an iteration. */
+  budget->product     = stored ? sums[1] + 0.2 * CALL * system->ranks : 0.7 * budget->iteration;
+  budget->application = stored ? PetscMax(0.8 * (budget->iteration - budget->product), 0) : 0.7 * budget->iteration;
+  budget->setup       = (budget->exact ? 10 : levels ? 6 : light ? 0 : 2) * budget->iteration;
+  if (!budget->known) budget->credit = budget->stake = FIRST_STAKE * ((system->ksp->its + 1) * budget->iteration + budget->setup);
+  budget->known     = PETSC_TRUE;
+  budget->unchecked = 0;
+  PetscFunctionReturn(0);
+}
+
+/* Close the account of a solve, given the work of a plain one and of this run of the method. */
+void SNAPGuessSettle(SNAPSystem *system, double plain, double run)
+{
+  SNAPBudget  *budget = &system->learner->budget;
+  const double spent  = run + system->work + (budget->asleep ? 0 : CALL * system->ranks);
+
+  budget->unchecked += spent;
+  budget->credit = PetscMin(budget->credit + (1 + ALLOWANCE) * plain - spent, PetscMax(MOST_CREDIT * plain, budget->stake));
+  if (budget->asleep) {
+    budget->asleep = (PetscBool)(budget->credit < budget->stake);
+    if (!budget->asleep) budget->stake = PetscMin(2 * budget->stake, MOST_CREDIT * plain);
+  } else if (budget->credit < 0) {
+    budget->asleep    = system->context->settings.backoff;
+    budget->promising = PETSC_FALSE;
+  } else if (budget->credit >= MOST_CREDIT * plain) budget->stake = FIRST_STAKE * plain;
+}

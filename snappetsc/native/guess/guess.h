@@ -1,0 +1,257 @@
+/*
+  The KSPGuess "snap": guesses for a sequence of systems whose parameter is unknown. docs/ksp.md is the manual.
+
+    guess.c      the KSPGuess type, and its two hooks into the KSP
+    solve.c      one solve: guess, run the program's method, learn
+    krylov.c     the run of that method, under the program's convergence test
+    operators.c  whether the matrices have changed, and so whether the PC needs a set-up
+    budget.c     what guessing costs and saves
+    basis.c      the span X of earlier solutions
+    sample.c     the fit on a few rows of A X (SubApSnap), for matrices that change
+    image.c      the fit on all rows, for matrices that stay or have no rows to read
+    direct.c     whether a guess is as good as a direct solve
+    sequence.c   the life of what has been learnt, and the report of it
+    options.c, dense.c
+
+  Every function that takes a SNAPSystem is collective. Small dense problems are solved on rank 0 and broadcast.
+*/
+#pragma once
+
+#include "library.h"
+#include <petsc/private/kspimpl.h>
+
+#define SNAP_NAME_LENGTH 128
+
+typedef enum {
+  SNAP_PC_SETUP_AUTO,
+  SNAP_PC_SETUP_LAZY,
+  SNAP_PC_SETUP_EAGER
+} SNAPPCSetUp;
+
+typedef struct {
+  PetscInt    max_snapshots;
+  PetscReal   oversampling, margin;
+  uint64_t    seed;
+  PetscBool   backoff, monitor;
+  SNAPPCSetUp pc_setup;
+  char        keep[SNAP_NAME_LENGTH];
+  char        view[PETSC_MAX_PATH_LEN]; /* "stdout", "stderr", a file, or "" */
+  PetscBool   rtol_named;               /* -ksp_rtol was given */
+} SNAPGuessSettings;
+
+/* snappetsc/sequence/learner.py mirrors this. */
+typedef struct {
+  int64_t accepted, full, backed_off, iterations, basis_size, sampled_rows;
+  double  accepted_time, full_time, learning_time;
+} SNAPGuessStatistics;
+
+typedef struct {
+  PetscInt     size, capacity;
+  PetscScalar *vectors; /* n × capacity, orthonormal */
+  PetscScalar *history; /* capacity × 3 capacity: the weighted coordinates of solutions, one a column */
+  PetscInt     recorded;
+  PetscInt64   version;
+} SNAPBasis;
+
+typedef struct {
+  PetscInt     size, gram_size;
+  PetscScalar *vectors; /* A X, or B A X */
+  PetscScalar *gram;    /* capacity × capacity, the upper triangle */
+  PetscBool    preconditioned;
+  PetscInt64   version; /* of the operators */
+  PetscInt64   pc_version;
+} SNAPImage;
+
+typedef struct {
+  PetscReal *scores; /* n leverage scores, roughly */
+  PetscReal *scales; /* n row scales, or NULL for all 1 */
+  PetscReal  mass;   /* the sum of the scores on all ranks */
+  PetscInt64 scored; /* the version of the basis that the scores have seen */
+  PetscInt64 scaled; /* and the scales */
+  PetscInt  *rows, count, first, total; /* this rank's rows, and their place among all */
+  PetscReal *weights;
+  PetscBool  drawn;
+  uint64_t   draws;
+} SNAPSample;
+
+/* Work is counted in flops of a sparse product, summed over the ranks. */
+typedef struct {
+  double    iteration, product, application, setup; /* the work of one of each */
+  double    bits, iterations_per_bit;                   /* of plain solves */
+  double    overshoot;                              /* their last residual norm over their tolerance */
+  double    credit, stake;                          /* the work that may be risked, and how much it takes to wake */
+  double    direct_residual;                        /* the relative residual that preonly leaves */
+  double    plain;                                  /* the work of the last solve, had it been plain */
+  double    unchecked;                              /* work since the last plain solve */
+  PetscBool asleep, known, exact;
+  PetscBool promising; /* a guess has been worth starting from since it last slept */
+} SNAPBudget;
+
+typedef struct {
+  SNAPBasis  basis;
+  SNAPImage  image;
+  SNAPSample sample;
+  SNAPBudget budget;
+} SNAPLearner;
+
+typedef struct {
+  PetscObjectId    id;
+  PetscObjectState state;
+  uint64_t         digest;
+  PetscBool        digested;
+} SNAPMatrixRecord;
+
+/* What has been learnt. It holds no PETSc object, so it can outlive a KSP. */
+typedef struct SNAPSequence {
+  struct SNAPSequence *next;
+  char                 name[SNAP_NAME_LENGTH], prefix[SNAP_NAME_LENGTH], view[PETSC_MAX_PATH_LEN];
+  MPI_Group            group;
+  PetscMPIInt          rank;
+  PetscInt            *ranges;
+  PetscBool            busy;
+  SNAPLearner          learners[2]; /* for A, and for its transpose */
+  SNAPMatrixRecord     matrices[2]; /* A, and the matrix of the PC */
+  PetscInt64           version;     /* goes up unless both are known to have kept their values */
+  PetscInt64           pc_version;  /* goes up when the PC may have become another */
+  PetscInt64           steady;      /* solves since the version went up */
+  PetscInt             changes;     /* solves in a row that have found new values */
+  SNAPGuessStatistics  statistics;
+} SNAPSequence;
+
+/* The program's PC: its reuse flag, borrowed to put a set-up off, and what it was last set up for. */
+typedef struct {
+  PC            held;
+  PetscBool     owed;    /* a set-up that the program asked for has not been done */
+  PetscBool     allowed; /* the last solve showed no reason against putting one off */
+  PetscObjectId pc_id, pmat_id;
+  unsigned char stamp[64]; /* the PC's own record of its matrix */
+  PetscInt64    version;   /* of the operators, or -1 */
+} SNAPDeferral;
+
+/* The data of the KSPGuess. snappetsc.KSP gives the same to its own KSP and to the inner one. */
+typedef struct {
+  PetscInt          references;
+  SNAPGuessSettings settings;
+  SNAPSequence     *sequence;
+  PetscBool         kept; /* the sequence has a name, and outlives this */
+  SNAPDeferral      deferral;
+  KSP               outer; /* of snappetsc.KSP, which has the program's PC and test; not a reference */
+  Vec               start, guess, residual, scratch[2];
+  struct SNAPRun   *run;
+} SNAPGuessContext;
+
+/* A x = b, or its transpose, during one call of the Krylov method. */
+typedef struct {
+  SNAPGuessContext *context;
+  SNAPLearner      *learner;
+  KSP               ksp;     /* iterates */
+  KSP               program; /* has the PC and the test: the same, or the outer KSP */
+  PetscErrorCode (*method)(KSP);
+  MPI_Comm    comm;
+  PetscMPIInt rank, ranks;
+  Mat         A, P;
+  Vec         b, x;
+  Vec         rhs; /* b - A x for the program's starting point: the learner deals in corrections to that */
+  PetscInt    n, N;
+  PetscBool   zero_start, preconditioned; /* the latter is true of the natural norm too */
+  double      work;                       /* of guessing and learning, in this solve */
+} SNAPSystem;
+
+/* What a run of the method is to do, and what it saw. */
+typedef struct SNAPRun {
+  PetscBool from_guess;
+  PetscReal first;     /* the norm at the program's starting point */
+  PetscReal guess;     /* and at the guess */
+  PetscReal tolerance; /* on that norm */
+  PetscInt  needed;    /* the iterations after which the program's test was first met, or -1 */
+  PetscBool needless;  /* the program's starting point met it */
+  PetscBool met;       /* the run has ended on a tolerance */
+  PetscReal level, goal;
+  PetscInt  plain, limit;
+  SNAPSystem *system;
+  PetscErrorCode (*test)(KSP, PetscInt, PetscReal, KSPConvergedReason *, void *);
+} SNAPRun;
+
+#define SNAPGuessIsOneOf(object, flag, ...) PetscObjectTypeCompareAny((PetscObject)(object), flag, __VA_ARGS__, "")
+
+PETSC_EXTERN PetscErrorCode SNAPGuessDelegate(KSP, KSP);
+PETSC_EXTERN PetscErrorCode SNAPGuessSetOption(KSP, const char[], const char[]);
+PETSC_EXTERN PetscErrorCode SNAPGuessGetStatistics(KSP, SNAPGuessStatistics *);
+
+PETSC_INTERN PetscErrorCode SNAPGuessGetContext(KSP, SNAPGuessContext **);
+PETSC_INTERN PetscBool      SNAPGuessSetsUpForEachMatrix(KSP);
+PETSC_INTERN PetscErrorCode SNAPGuessFreeVectors(SNAPGuessContext *);
+PETSC_INTERN PetscErrorCode SNAPGuessSolve(SNAPGuessContext *, KSP, PetscErrorCode (*)(KSP));
+
+PETSC_INTERN const SNAPGuessSettings SNAPGuessDefaults;
+PETSC_INTERN PetscErrorCode          SNAPGuessReadOptions(KSPGuess);
+PETSC_INTERN PetscErrorCode          SNAPGuessView(KSPGuess, PetscViewer);
+
+PETSC_INTERN PetscErrorCode SNAPGuessJoinSequence(SNAPGuessContext *, KSP);
+PETSC_INTERN PetscErrorCode SNAPGuessLeaveSequence(SNAPGuessContext *);
+PETSC_INTERN PetscErrorCode SNAPGuessFitLayout(SNAPSystem *);
+PETSC_INTERN PetscErrorCode SNAPGuessStartReport(KSP, const char[]);
+PETSC_INTERN PetscErrorCode SNAPGuessDescribe(const SNAPGuessStatistics *, size_t, char[]);
+
+PETSC_INTERN PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *, PetscBool *, PetscBool *);
+PETSC_INTERN PetscErrorCode SNAPGuessNorm(SNAPSystem *, Vec, Vec, PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessTolerance(SNAPSystem *, PetscReal, PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessRun(SNAPSystem *, SNAPRun *);
+PETSC_INTERN PetscReal      SNAPGuessLevel(const SNAPSystem *, PetscReal, PetscReal);
+
+PETSC_INTERN PetscErrorCode SNAPGuessHasRows(Mat, PetscBool *);
+PETSC_INTERN PetscErrorCode SNAPGuessProduct(SNAPSystem *, Vec, Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessResidual(SNAPSystem *, Vec, Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *, PetscBool, PetscBool *);
+PETSC_INTERN PetscErrorCode SNAPGuessHoldPC(SNAPDeferral *, PC);
+PETSC_INTERN PetscErrorCode SNAPGuessReleasePC(SNAPDeferral *);
+PETSC_INTERN PetscErrorCode SNAPGuessSetUpPC(SNAPSystem *);
+
+PETSC_INTERN double         SNAPGuessBits(double);
+PETSC_INTERN PetscInt       SNAPGuessPlainIterations(const SNAPBudget *, PetscReal, PetscReal);
+PETSC_INTERN PetscReal      SNAPGuessWorthwhile(const SNAPSystem *);
+PETSC_INTERN PetscInt       SNAPGuessAffordableSize(const SNAPSystem *, PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *, PetscLogDouble);
+PETSC_INTERN void           SNAPGuessSettle(SNAPSystem *, double, double);
+
+PETSC_INTERN PetscErrorCode SNAPGuessBasisVector(SNAPSystem *, PetscInt, Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessExpand(SNAPSystem *, const PetscScalar[], Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessRemember(SNAPSystem *, const PetscScalar[]);
+PETSC_INTERN PetscErrorCode SNAPGuessLearn(SNAPSystem *, Vec, PetscScalar[], PetscInt);
+
+PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, PetscBool, Vec, PetscScalar[], PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessRotateImage(SNAPSystem *, const PetscScalar[], PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, PetscScalar[], PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessScore(SNAPSystem *, Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessBackwardError(SNAPSystem *, Vec, Vec, PetscReal *);
+
+PETSC_INTERN int            SNAPGuessSetThreads(int);
+PETSC_INTERN PetscErrorCode SNAPGuessDots(SNAPSystem *, const PetscScalar[], PetscInt, const PetscScalar[], PetscInt, PetscScalar[], PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessCombine(SNAPSystem *, const PetscScalar[], PetscInt, PetscScalar, const PetscScalar[], PetscScalar, PetscScalar[]);
+PETSC_INTERN PetscErrorCode SNAPGuessRotate(SNAPSystem *, PetscScalar[], PetscInt, const PetscScalar[], PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessSum(const SNAPSystem *, PetscScalar[], PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessBroadcast(const SNAPSystem *, PetscScalar[], PetscInt);
+
+static inline PetscReal SNAPGuessSquare(PetscScalar value)
+{
+  return PetscRealPart(value) * PetscRealPart(value) + PetscImaginaryPart(value) * PetscImaginaryPart(value);
+}
+
+/* Whether a norm is neither 0, infinite nor NaN. */
+static inline PetscBool SNAPGuessUsable(PetscReal norm)
+{
+  return (PetscBool)(norm > 0 && norm < PETSC_MAX_REAL);
+}
+
+/* The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), and from it a number in [0, 1). */
+static inline uint64_t SNAPGuessMix(uint64_t z)
+{
+  z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9u;
+  z = (z ^ (z >> 27)) * 0x94d049bb133111ebu;
+  return z ^ (z >> 31);
+}
+
+static inline double SNAPGuessUniform(uint64_t key)
+{
+  return (double)(SNAPGuessMix(key + 0x9e3779b97f4a7c15u) >> 11) * 0x1p-53;
+}

@@ -1,0 +1,169 @@
+/*
+  The run of the program's own Krylov method, under the program's own convergence test.
+
+  From a guess, the test is shown the program's starting point as iteration 0, so that it sets the tolerance that it
+  would have set, and then the guess as iteration 1. We may go on after it is met, but never stop before.
+*/
+#include "guess.h"
+#include <petsc/private/pcimpl.h>
+
+#define SAFETY 0.5
+
+/* Whether a guess can do this solve no harm, and whether the method only applies the PC once. */
+PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *system, PetscBool *takes, PetscBool *once)
+{
+  KSP           ksp = system->ksp;
+  PetscBool     anywhere, left, rewrites, richardson, shortcut = PETSC_FALSE;
+  PetscInt      rows, columns;
+  MatFactorType factored[2];
+
+  PetscFunctionBegin;
+  /* Others ignore a starting point, as trust-region methods do, or test another norm than the one that they name. */
+  PetscCall(SNAPGuessIsOneOf(ksp, &anywhere, KSPGMRES, KSPCG, KSPFGMRES, KSPBCGS, KSPLGMRES, KSPDGMRES, KSPPGMRES, KSPPIPEFGMRES, KSPGCR, KSPFCG, KSPPIPECG, KSPPIPECR, KSPGROPPCG, KSPCR, KSPBICG, KSPFBCGS, KSPMINRES, KSPRICHARDSON, KSPCHEBYSHEV));
+  /* Under their other norms these get a nonzero starting point wrong. */
+  PetscCall(SNAPGuessIsOneOf(ksp, &left, KSPCGS, KSPTFQMR));
+  PetscCall(SNAPGuessIsOneOf(ksp, once, KSPPREONLY, "none"));
+  PetscCall(SNAPGuessIsOneOf(ksp, &richardson, KSPRICHARDSON));
+  if (richardson && ksp->converged == KSPConvergedDefault) PetscCall(PCApplyRichardsonExists(ksp->pc, &shortcut)); /* which has a test of its own */
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &rewrites, PCEISENSTAT, PCBDDC, PCDEFLATION, PCLMVM));
+  PetscCall(MatGetSize(system->A, &rows, &columns));
+  PetscCall(MatGetFactorType(system->A, &factored[0]));
+  PetscCall(MatGetFactorType(system->P, &factored[1]));
+  *takes = (PetscBool)(rows == columns && rows > 0 && !factored[0] && !factored[1] && !rewrites);
+  if (*once) PetscFunctionReturn(0);
+  if (!(anywhere || (left && ksp->normtype == KSP_NORM_PRECONDITIONED)) || shortcut || ksp->pc_side == PC_SYMMETRIC) *takes = PETSC_FALSE;
+  if (ksp->normtype == KSP_NORM_NONE || ksp->max_it < 1 || ksp->chknorm >= 0 || ksp->lagnorm || ksp->calc_sings || ksp->calc_ritz) *takes = PETSC_FALSE;
+#if PETSC_VERSION_GE(3, 20, 0)
+  if (system->program->min_it > 0) *takes = PETSC_FALSE;
+#endif
+  PetscFunctionReturn(0);
+}
+
+/* The norm of a residual that the method would test. Under a preconditioned norm, B r is left in `image`. */
+PetscErrorCode SNAPGuessNorm(SNAPSystem *system, Vec residual, Vec image, PetscReal *norm)
+{
+  PetscScalar dot;
+
+  PetscFunctionBegin;
+  if (system->preconditioned) {
+    PetscCall(KSP_PCApply(system->ksp, residual, image));
+    system->work += system->learner->budget.application;
+  }
+  if (system->ksp->normtype == KSP_NORM_NATURAL) {
+    PetscCall(VecDot(residual, image, &dot));
+    *norm = PetscSqrtReal(PetscAbsScalar(dot));
+  } else PetscCall(VecNorm(system->preconditioned ? image : residual, NORM_2, norm));
+  PetscFunctionReturn(0);
+}
+
+/* The tolerance that the default test will set, when the norm at the program's starting point is `first`. */
+PetscErrorCode SNAPGuessTolerance(SNAPSystem *system, PetscReal first, PetscReal *tolerance)
+{
+  KSP                           program   = system->program;
+  const KSPConvergedDefaultCtx *test      = program->converged == KSPConvergedDefault ? (KSPConvergedDefaultCtx *)program->cnvP : NULL;
+  PetscReal                     reference = first;
+
+  PetscFunctionBegin;
+  if (!system->zero_start && test && !test->initialrtol) {
+    PetscCall(SNAPGuessNorm(system, system->b, system->context->scratch[0], &reference));
+    if (test->mininitialrtol) reference = PetscMin(reference, first);
+  }
+  *tolerance = PetscMax(program->rtol * reference, program->abstol);
+  PetscFunctionReturn(0);
+}
+
+/*
+  The norm at which a guessed solve is as good as a plain one. Those end below their tolerance, some far below, and
+  programs come to rely on it. And the errors of guesses have a trend, so over many time steps they add up faster.
+*/
+PetscReal SNAPGuessLevel(const SNAPSystem *system, PetscReal first, PetscReal tolerance)
+{
+  const PetscReal level = (PetscReal)(SAFETY * system->learner->budget.overshoot) * tolerance;
+
+  return PetscMin(tolerance, PetscMax(level, 4500 * PETSC_MACHINE_EPSILON * first));
+}
+
+/* Set the levels of a run, once the program's test has seen iteration 0. */
+static void Aim(SNAPRun *run, PetscBool standard)
+{
+  const SNAPSystem *system = run->system;
+  KSP               program = system->program;
+  const PetscReal   margin  = system->context->settings.margin;
+
+  run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
+  run->plain     = SNAPGuessPlainIterations(&system->learner->budget, run->first, run->tolerance);
+  run->level     = SNAPGuessLevel(system, run->first, run->tolerance);
+  /* A loose tolerance, as an inexact Newton method sets, gets a narrow margin. */
+  run->goal = run->tolerance * PetscMax(margin, run->tolerance / run->first);
+  run->goal = PetscMin(run->level, PetscMax(run->goal, 50 * PETSC_MACHINE_EPSILON * run->first));
+}
+
+/*
+  A guess is no more accurate than the solutions that it is made from, and extrapolation magnifies their errors. So
+  a part of the iterations that the guess has saved goes on the margin, which saves whole solves later.
+*/
+static PetscBool GoesOn(SNAPRun *run, PetscInt iteration, PetscReal norm)
+{
+  if (run->needed < 0) {
+    run->needed = iteration;
+    run->limit  = iteration + (PetscInt)(0.5 * (run->plain - iteration));
+  }
+  if (iteration >= run->system->ksp->max_it || iteration > run->needed + run->plain) return PETSC_FALSE;
+  return (PetscBool)(norm > run->level || (iteration > 0 && iteration < run->limit && norm > run->goal));
+}
+
+static PetscBool Met(KSPConvergedReason reason)
+{
+  return (PetscBool)(reason == KSP_CONVERGED_RTOL || reason == KSP_CONVERGED_ATOL);
+}
+
+static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSPConvergedReason *reason, void *data)
+{
+  SNAPRun  *run = ((SNAPGuessContext *)ksp->guess->data)->run;
+  KSP       program = run->system->program;
+  PetscBool standard = (PetscBool)((program == ksp ? run->test : program->converged) == KSPConvergedDefault);
+
+  PetscFunctionBegin;
+  if (iteration == 0 && !run->from_guess) run->first = norm;
+  if (iteration == 0) {
+    const PetscBool zero = ksp->guess_zero;
+    PetscErrorCode  code;
+
+    run->guess      = norm;
+    ksp->guess_zero = run->system->zero_start;
+    code            = run->test(ksp, 0, run->first, reason, data);
+    ksp->guess_zero = zero;
+    PetscCall(code);
+    Aim(run, standard);
+    run->needless = (PetscBool)(*reason > 0);
+    if (*reason || !run->from_guess) PetscFunctionReturn(0);
+  }
+  PetscCall(run->test(ksp, PetscMax(iteration, 1), norm, reason, data));
+  if (!run->from_guess) PetscFunctionReturn(0);
+  if (iteration == 0 && !Met(*reason)) *reason = KSP_CONVERGED_ITERATING;
+  if (Met(*reason) && (standard || iteration == 0) && GoesOn(run, iteration, norm)) *reason = KSP_CONVERGED_ITERATING;
+  PetscFunctionReturn(0);
+}
+
+/* Run the method from what x holds. A run from a guess may fail without an error, since a plain one will follow. */
+PetscErrorCode SNAPGuessRun(SNAPSystem *system, SNAPRun *run)
+{
+  KSP             ksp   = system->ksp;
+  const PetscBool fatal = ksp->errorifnotconverged;
+  PetscErrorCode  code;
+
+  PetscFunctionBegin;
+  run->system          = system;
+  run->test            = ksp->converged;
+  run->needed          = -1;
+  system->context->run = run;
+  ksp->converged       = Converged;
+  if (run->from_guess) ksp->guess_zero = ksp->errorifnotconverged = PETSC_FALSE;
+  code                     = system->method(ksp);
+  ksp->converged           = run->test;
+  ksp->guess_zero          = system->zero_start;
+  ksp->errorifnotconverged = fatal;
+  PetscCall(code);
+  run->met = Met(ksp->reason);
+  PetscFunctionReturn(0);
+}

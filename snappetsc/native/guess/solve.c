@@ -1,0 +1,325 @@
+/* One solve of the sequence: guess, run the program's method from there, and learn from its answer. */
+#include "guess.h"
+#include <petsc/private/pcimpl.h>
+
+#define EXACT_BELOW  1e-7  /* a PC that leaves this relative residual after one application is a direct solver */
+#define DIRECT_ERROR 1e-12 /* the backward error with which a guess may stand in for one */
+#define RECHECK      40    /* after the work of this many plain solves, one more shows what they cost now */
+
+/* The course of a solve. */
+typedef struct {
+  PetscBool    once;    /* the method is preonly */
+  PetscBool    pending; /* the PC is out of date */
+  PetscBool    skipped; /* and stays so */
+  PetscBool    sampled; /* the guess is from sampled rows */
+  PetscReal    left;    /* its residual over that of the program's starting point, as the fit measures them */
+  PetscScalar *c;       /* its coefficients */
+  SNAPRun      run;
+  double       seconds; /* in the PC's set-up and the method */
+} Course;
+
+static PetscErrorCode SetUpPC(SNAPSystem *system, Course *course)
+{
+  PetscFunctionBegin;
+  course->seconds -= MPI_Wtime();
+  PetscCall(SNAPGuessSetUpPC(system));
+  course->seconds += MPI_Wtime();
+  course->pending = course->skipped = PETSC_FALSE;
+  PetscFunctionReturn(0);
+}
+
+/* Put X c into the context's guess, if the basis holds a correction that is worth starting from. */
+static PetscErrorCode Fit(SNAPSystem *system, Course *course)
+{
+  SNAPGuessContext  *context = system->context;
+  const SNAPLearner *learner = system->learner;
+  const PetscReal    worthwhile = SNAPGuessWorthwhile(system);
+  /* The image costs a product for each basis vector. Make it once the operators have lasted long enough to repay that. */
+  const PetscBool lasting = (PetscBool)(!course->pending && 2 * context->sequence->steady >= learner->basis.size);
+  const PetscBool current = (PetscBool)(!course->pending && learner->image.size && learner->image.version == context->sequence->version && (!system->preconditioned || learner->image.pc_version == context->sequence->pc_version));
+  PetscBool       rows;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessHasRows(system->A, &rows));
+  course->sampled = (PetscBool)(rows && !system->ksp->transpose_solve && !(lasting && learner->budget.promising) && !current);
+  if (course->sampled) {
+    PetscCall(SNAPGuessFitSample(system, worthwhile, course->c, &course->left));
+  } else {
+    const PetscBool preconditioned = (PetscBool)(system->preconditioned && (lasting || (current && learner->image.preconditioned)));
+
+    if (preconditioned) PetscCall(SNAPGuessNorm(system, system->rhs, context->guess, &course->run.first));
+    PetscCall(SNAPGuessFitImage(system, preconditioned, preconditioned ? context->guess : system->rhs, course->c, &course->left));
+    if (course->left < worthwhile) PetscCall(SNAPGuessExpand(system, course->c, context->guess));
+    if (course->left < worthwhile && course->pending) PetscCall(SNAPGuessResidual(system, context->guess, context->scratch[1]));
+  }
+  course->run.from_guess = (PetscBool)(course->left < worthwhile);
+  if (course->run.from_guess) system->learner->budget.promising = PETSC_TRUE;
+  PetscFunctionReturn(0);
+}
+
+/* Whether the guess, which is in x with its residual in scratch[1], is as good as the answer of a direct solver. */
+static PetscErrorCode MatchesDirectSolver(SNAPSystem *system, PetscReal allowed, PetscBool *matches)
+{
+  Vec       residual = system->context->scratch[1];
+  PetscReal norm, whole, error = 1;
+  PetscBool rows;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessHasRows(system->A, &rows));
+  PetscCall(VecNorm(system->b, NORM_2, &whole));
+  PetscCall(VecNorm(residual, NORM_2, &norm));
+  if (rows && !system->ksp->transpose_solve && norm <= PetscMax(allowed, 10 * (PetscReal)system->learner->budget.direct_residual) * whole) PetscCall(SNAPGuessBackwardError(system, system->x, residual, &error));
+  *matches = (PetscBool)(error <= allowed);
+  PetscFunctionReturn(0);
+}
+
+/* Decide whether that guess will pass with the PC as it stands. Only a direct solver's stand-in or `lazy` applies it. */
+static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, Course *course)
+{
+  const SNAPGuessSettings *settings = &system->context->settings;
+  Vec                     *scratch  = system->context->scratch;
+  PetscBool                may      = (PetscBool)(!system->preconditioned || settings->pc_setup == SNAP_PC_SETUP_LAZY);
+  PetscReal                norm, tolerance;
+
+  PetscFunctionBegin;
+  if (course->once) {
+    const PetscReal rtol = system->program->rtol;
+
+    PetscCall(MatchesDirectSolver(system, settings->rtol_named || rtol != (PetscReal)1e-5 ? rtol : DIRECT_ERROR, &course->skipped));
+    PetscFunctionReturn(0);
+  }
+  if (!may && system->learner->budget.exact) PetscCall(MatchesDirectSolver(system, DIRECT_ERROR, &may));
+  if (!may) PetscFunctionReturn(0);
+  PetscCall(SNAPGuessNorm(system, system->rhs, scratch[0], &course->run.first));
+  PetscCall(SNAPGuessNorm(system, scratch[1], scratch[0], &norm));
+  PetscCall(SNAPGuessTolerance(system, course->run.first, &tolerance));
+  course->skipped = (PetscBool)(norm <= SNAPGuessLevel(system, course->run.first, tolerance));
+  if (!course->skipped && system->preconditioned) course->run.first = -1;
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Restart(SNAPSystem *system)
+{
+  PetscFunctionBegin;
+  PetscCall(system->zero_start ? VecZeroEntries(system->x) : VecCopy(system->context->start, system->x));
+  PetscFunctionReturn(0);
+}
+
+/* Guess, and solve from there. Unless that ends with course->run.met, x is as the program gave it. */
+static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
+{
+  SNAPGuessContext  *context = system->context;
+  KSP                ksp     = system->ksp;
+  SNAPRun           *run     = &course->run;
+  KSPConvergedReason before;
+
+  PetscFunctionBegin;
+  if (!system->zero_start) {
+    PetscCall(SNAPGuessResidual(system, system->x, context->residual));
+    system->rhs = context->residual;
+  }
+  run->first = -1;
+  PetscCall(Fit(system, course));
+  if (!run->from_guess) PetscFunctionReturn(0);
+  PetscCall(system->zero_start ? VecCopy(context->guess, system->x) : VecAXPY(system->x, 1, context->guess));
+  if (course->pending) PetscCall(TrySkippingSetUp(system, course));
+  if (course->once && course->skipped) {
+    ksp->its    = 0;
+    ksp->reason = KSP_CONVERGED_RTOL;
+    run->met    = PETSC_TRUE;
+    PetscFunctionReturn(0);
+  }
+  if (course->once || (system->learner->budget.exact && !course->skipped)) { /* one application does it all */
+    PetscCall(Restart(system));
+    PetscFunctionReturn(0);
+  }
+  if (course->pending && !course->skipped) PetscCall(SetUpPC(system, course));
+  if (run->first < 0) PetscCall(SNAPGuessNorm(system, system->rhs, context->scratch[0], &run->first));
+  before = ksp->reason;
+  if (SNAPGuessUsable(run->first)) {
+    course->seconds -= MPI_Wtime();
+    PetscCall(SNAPGuessRun(system, run));
+    course->seconds += MPI_Wtime();
+    if (!run->met) system->work += (ksp->its + 1) * system->learner->budget.iteration;
+  }
+  if (run->needless) ksp->rnorm = run->first;
+  if (run->needless || !run->met) PetscCall(Restart(system));
+  if (!run->met) ksp->reason = before;
+  PetscFunctionReturn(0);
+}
+
+/* The program's own solve. While the learner is awake it shows what such solves cost and achieve. */
+static PetscErrorCode SolvePlainly(SNAPSystem *system, Course *course)
+{
+  KSP            ksp    = system->ksp;
+  SNAPBudget    *budget = &system->learner->budget;
+  SNAPRun       *run    = &course->run;
+  PetscLogDouble before, after;
+  PetscReal      last;
+
+  PetscFunctionBegin;
+  if (course->pending) PetscCall(SetUpPC(system, course));
+  *run = (SNAPRun){0};
+  PetscCall(PetscGetFlops(&before));
+  course->seconds -= MPI_Wtime();
+  PetscCall(course->once || budget->asleep ? system->method(ksp) : SNAPGuessRun(system, run));
+  course->seconds += MPI_Wtime();
+  PetscCall(PetscGetFlops(&after));
+  if (budget->asleep) PetscFunctionReturn(0);
+  last = ksp->rnorm;
+  if (course->once) { /* a failure, on whichever rank, has left an infinity in x */
+    PetscCall(SNAPGuessResidual(system, system->x, system->context->scratch[0]));
+    PetscCall(VecNorm(system->context->scratch[0], NORM_2, &last));
+    PetscCall(VecNorm(system->b, NORM_2, &run->first));
+    run->met = (PetscBool)(last < EXACT_BELOW * run->first);
+  }
+  if (run->met && ksp->its > 0) {
+    budget->exact           = (PetscBool)(ksp->its == 1 && last < EXACT_BELOW * run->first);
+    budget->direct_residual = course->once ? (double)(last / run->first) : 0;
+    if (!course->once && SNAPGuessUsable(run->tolerance)) {
+      budget->overshoot          = (double)PetscMin(1, last / run->tolerance);
+      budget->bits               = PetscMax(1, SNAPGuessBits((double)(run->first / PetscMax(last, 0.1 * run->tolerance))));
+      budget->iterations_per_bit = ksp->its / budget->bits;
+    }
+    PetscCall(SNAPGuessMeasureWork(system, after - before));
+  }
+  PetscFunctionReturn(0);
+}
+
+/* Give the basis the correction that the solve has made to the program's starting point. */
+static PetscErrorCode Learn(SNAPSystem *system, Course *course, PetscInt plain)
+{
+  SNAPGuessContext *context = system->context;
+  Vec               rest    = system->x;
+
+  PetscFunctionBegin;
+  if (system->ksp->its == 0) {
+    if (course->run.from_guess && !course->run.needless) PetscCall(SNAPGuessRemember(system, course->c));
+    PetscFunctionReturn(0);
+  }
+  if (!system->zero_start) {
+    PetscCall(VecWAXPY(context->scratch[0], -1, context->start, system->x));
+    rest = context->scratch[0];
+  }
+  if (course->run.from_guess) {
+    if (course->sampled) PetscCall(SNAPGuessScore(system, context->scratch[1]));
+    PetscCall(VecAYPX(context->guess, -1, rest));
+    rest = context->guess;
+  } else PetscCall(PetscArrayzero(course->c, system->learner->basis.capacity + 1));
+  PetscCall(SNAPGuessLearn(system, rest, course->c, SNAPGuessAffordableSize(system, plain)));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Solve(SNAPSystem *system, Course *course)
+{
+  SNAPGuessContext *context = system->context;
+  SNAPBudget       *budget  = &system->learner->budget;
+  KSP               ksp     = system->ksp;
+  PetscBool         guessing;
+  PetscInt          plain;
+
+  PetscFunctionBegin;
+  if (!context->settings.backoff) budget->asleep = PETSC_FALSE;
+  guessing = (PetscBool)(!budget->asleep && system->learner->basis.size > 0);
+  PetscCall(SNAPGuessCompareOperators(system, guessing, &course->pending));
+  if (budget->asleep) system->work = 0; /* a comparison is made then only where it can save a set-up */
+  if (!context->deferral.held && !course->pending) PetscCall(SetUpPC(system, course));
+  if (!budget->asleep && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
+  if ((course->once || budget->exact) && !(course->pending && budget->exact)) guessing = PETSC_FALSE; /* no factorisation to save */
+  if (context->settings.backoff && budget->unchecked > RECHECK * budget->plain) guessing = PETSC_FALSE;
+  if (course->pending && (!guessing || (system->preconditioned && !budget->exact && context->settings.pc_setup != SNAP_PC_SETUP_LAZY))) PetscCall(SetUpPC(system, course));
+
+  if (guessing) PetscCall(SolveFromGuess(system, course));
+  if (!course->run.met) PetscCall(SolvePlainly(system, course));
+
+  plain = !course->run.from_guess || course->run.needless ? ksp->its : PetscMax(course->run.plain, 1);
+  if (course->run.met && budget->known) PetscCall(Learn(system, course, plain));
+  if (budget->known) {
+    const double setup = course->skipped || (!context->sequence->steady && context->deferral.allowed) ? budget->setup : 0;
+
+    budget->plain = (plain + 1) * budget->iteration + setup;
+    SNAPGuessSettle(system, budget->plain, course->run.from_guess && !ksp->its ? budget->product + system->preconditioned * budget->application + !course->skipped * setup : (ksp->its + 1) * budget->iteration + setup);
+  }
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Record(SNAPSystem *system, const Course *course, PetscBool slept, double seconds)
+{
+  SNAPGuessStatistics *statistics = &system->context->sequence->statistics;
+  const char          *prefix     = ((PetscObject)system->program)->prefix;
+  const PetscBool      accepted   = (PetscBool)(system->ksp->its == 0 && system->ksp->reason > 0);
+  char                 outcome[64] = "accepted", remark[64] = "";
+  PetscInt             tabs;
+
+  PetscFunctionBegin;
+  if (accepted) {
+    statistics->accepted++;
+    statistics->accepted_time += seconds;
+  } else {
+    statistics->full++;
+    statistics->backed_off += slept;
+    statistics->iterations += system->ksp->its;
+    statistics->full_time += seconds;
+    statistics->learning_time += seconds - course->seconds;
+  }
+  if (system->learner) statistics->basis_size = system->learner->basis.size;
+  if (!system->context->settings.monitor) PetscFunctionReturn(0);
+  if (!accepted) PetscCall(PetscSNPrintf(outcome, sizeof(outcome), "in full, %" PetscInt_FMT " iterations", system->ksp->its));
+  if (course->run.from_guess) PetscCall(PetscSNPrintf(remark, sizeof(remark), ", relative residual of the guess %.2e", (double)(course->once ? course->left : course->run.guess / course->run.first)));
+  else if (slept) PetscCall(PetscStrncpy(remark, ", backed off", sizeof(remark)));
+  PetscCall(PetscObjectGetTabLevel((PetscObject)system->program, &tabs));
+  PetscCall(PetscPrintf(system->comm, "%*s%3lld %sSNAP %s%s, basis size %lld\n", (int)(2 * tabs), "", (long long)(statistics->accepted + statistics->full), prefix ? prefix : "", outcome, remark, (long long)statistics->basis_size));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
+{
+  SNAPGuessContext *context = system->context;
+  KSP               ksp     = system->ksp;
+  const double      began   = MPI_Wtime();
+  PetscBool         takes, python, slept = PETSC_FALSE;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessTakesGuess(system, &takes, &course->once));
+  if (takes) {
+    system->preconditioned = (PetscBool)(course->once || (ksp->normtype != KSP_NORM_UNPRECONDITIONED && ksp->pc_side != PC_RIGHT));
+    PetscCall(SNAPGuessFitLayout(system));
+    PetscCall(PetscMalloc1(system->learner->basis.capacity + 1, &course->c));
+    slept = (PetscBool)(system->learner->budget.asleep && context->settings.backoff);
+    PetscCall(Solve(system, course));
+  } else {
+    if (context->deferral.held || context->deferral.owed) PetscCall(SetUpPC(system, course));
+    context->deferral.version = -1;
+    PetscCall(system->method(ksp));
+    course->seconds = MPI_Wtime() - began;
+  }
+  /* A method that is set up for each matrix needs the PC for that, and a PC's pre-solve may need its set-up. */
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
+  context->deferral.allowed = (PetscBool)(takes && (course->once ? course->run.met : ksp->reason > 0) && !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
+  PetscCall(Record(system, course, slept, MPI_Wtime() - began));
+  PetscFunctionReturn(0);
+}
+
+/* This takes the place of the KSP's solve, which is `method`. */
+PetscErrorCode SNAPGuessSolve(SNAPGuessContext *context, KSP ksp, PetscErrorCode (*method)(KSP))
+{
+  SNAPSystem     system = {.context = context, .ksp = ksp, .program = ksp, .method = method, .b = ksp->vec_rhs, .rhs = ksp->vec_rhs, .x = ksp->vec_sol, .zero_start = ksp->guess_zero};
+  Course         course = {0};
+  PetscErrorCode code;
+
+  PetscFunctionBegin;
+  if (context->outer) system.program = context->outer;
+  system.comm = PetscObjectComm((PetscObject)ksp);
+  PetscCallMPI(MPI_Comm_rank(system.comm, &system.rank));
+  PetscCallMPI(MPI_Comm_size(system.comm, &system.ranks));
+  PetscCall(PCGetOperators(ksp->pc, &system.A, &system.P));
+  PetscCall(SNAPGuessJoinSequence(context, system.program));
+  PetscCheck(!context->sequence->busy, system.comm, PETSC_ERR_ARG_INCOMP, "A KSP and one inside it cannot both have -snap_keep %s; give each a name of its own", context->sequence->name);
+  context->sequence->busy = PETSC_TRUE;
+  code                    = Dispatch(&system, &course);
+  context->sequence->busy = PETSC_FALSE;
+  PetscCall(PetscFree(course.c));
+  PetscCall(SNAPGuessReleasePC(&context->deferral));
+  PetscCall(code);
+  PetscFunctionReturn(0);
+}
