@@ -230,18 +230,16 @@ def _beside_notes(lines: list[tuple[int, str]], declared: str | None) -> np.ndar
         cells = [(number, row[column] if column < len(row) else "") for number, row in rows.items()]
         cells = _split_titles(list(dropwhile(lambda cell: not cell[1], cells)))[1]
         notes = [(n, note) for n, _ in cells for k, note in enumerate(rows[n]) if note and k != column]
-        # After a comma digits may be a fraction, and on a single line the next value, mistyped.
-        strict = separator == "," or len(cells) == 1
-        if not notes or any(
-            _is_number(note) or (strict and not _is_title(note) and not re.match(r"\d+(st|nd|rd|th)\b", note))
-            for _, note in notes
-        ):
+        # After a whole number and a comma digits may be its fraction, and on a single line the next value.
+        whole = separator == "," and column == 0 and not any("." in cell for _, cell in cells)
+        digits = r"[-+.]?\d+(?!\d|st|nd|rd|th)" if whole or len(cells) == 1 else "$"
+        if not notes or any(_is_number(note) or re.match(digits, note) for _, note in notes):
             continue
         for number, note in notes:
             if _UNIT.fullmatch(note):
-                raise FileFormatError(
-                    f"line {number}: {note!r} is a unit; give plain numbers, all in one unit"
-                )
+                raise FileFormatError(f"line {number}: {note!r} is a unit; give plain numbers, in one unit")
+            if number == cells[-1][0] and note.lower().rstrip(":") in _SUMMARIES:
+                raise FileFormatError(f"line {number} is a summary ({note!r}), not data; remove it")
         return _convert(cells, _decimal_mark(cells, separator))
     return None
 
