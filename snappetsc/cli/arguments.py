@@ -6,10 +6,12 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import NoReturn
 
 from .. import __version__
 from ..io.petsc_binary import SCALARS
+from ..io.structure import Structure
 from ..io.systems import ROLES
 
 _DESCRIPTION = """\
@@ -39,8 +41,23 @@ _ROLE_HELP = {
     "C": "the outputs (default: B transposed)",
     "D": "the feed-through (default: zero)",
 }
+_OWN_WITH_ONE_DASH = re.compile(
+    "-(omega|hertz|hz|linear|output|plot|shift|tol|quiet|save-model|damping|[A-EKM]"
+    "|force|probe|dofs|rayleigh|loss-factor|symmetric)"
+)
 _SHORT = ("-h", "-o")
-_NUMERIC = ("--omega", "--hertz", "--hz", "--shift", "--tol")  # their values may start with a minus
+# The values of these may start with a minus.
+_NUMERIC = (
+    "--omega",
+    "--hertz",
+    "--hz",
+    "--shift",
+    "--tol",
+    "--force",
+    "--probe",
+    "--rayleigh",
+    "--loss-factor",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,7 +66,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments, with PETSc's options in ``petsc`` and the flags that name matrices in ``names``."""
+    """The arguments, with PETSc's in ``petsc``, and those on the matrices in ``names`` and ``structure``."""
     own, petsc = _separate(argv)
     arguments = _parser().parse_args(own)
     if arguments.command != "sweep":
@@ -58,6 +75,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     arguments.names = {
         role: getattr(arguments, role) for role in ROLES if getattr(arguments, role) is not None
     }
+    arguments.structure = Structure(
+        **{field.name: getattr(arguments, field.name) for field in fields(Structure)}
+    )
     if not arguments.model and not arguments.names:
         taken = [
             f" ({value} was taken as the value of {key})" for key, value in petsc.items() if _is_file(value)
@@ -73,6 +93,22 @@ def _positive(text: str) -> float:
         if 0 < float(text) < math.inf:
             return float(text)
     raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+
+
+def _coefficient(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number that is not negative, not {text!r}")
+
+
+def _rayleigh(text: str) -> tuple[float, float]:
+    if text.count(",") != 1:
+        raise argparse.ArgumentTypeError(
+            f"write ALPHA,BETA with decimal points, such as 0.5,1e-6, not {text!r}"
+        )
+    alpha, beta = map(_coefficient, text.split(","))
+    return alpha, beta
 
 
 def _is_file(value: str | None) -> bool:
@@ -100,9 +136,7 @@ def _separate(argv: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
             )
         elif word.startswith("--") or word in _SHORT or not _is_option(word):
             own.append(word)
-        elif re.fullmatch(
-            "-(omega|hertz|hz|linear|output|plot|shift|tol|quiet|save-model|damping|[A-EKM])", word
-        ):
+        elif _OWN_WITH_ONE_DASH.fullmatch(word):
             raise ValueError(f"write -{word}: options with one dash go to PETSc")
         else:
             petsc[word] = words.pop(0) if has_value else None
@@ -128,7 +162,8 @@ def _parser() -> argparse.ArgumentParser:
         "model",
         nargs="*",
         metavar="MODEL",
-        help="a MATLAB, Matrix Market, PETSc or NumPy file, a set name.A name.B ..., or a saved model",
+        help="a MATLAB, Matrix Market, PETSc or NumPy file, a set name.A name.B ..., "
+        "the export of ANSYS, Abaqus, Nastran or CalculiX, or a saved model",
     )
     points = sweep.add_argument_group("frequencies")
     either = points.add_mutually_exclusive_group(required=True)
@@ -164,6 +199,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     results.add_argument("--save-model", metavar="FILE", help="the reduced model, to give as MODEL later")
     results.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    _add_structure(sweep.add_argument_group("finite element exports"))
     matrices = sweep.add_argument_group(
         "matrices with unusual names", "NAME is a variable of MODEL, a file, FILE:VARIABLE, or 'none'."
     )
@@ -176,6 +212,26 @@ def _parser() -> argparse.ArgumentParser:
         help=f"the scalars of a PETSc file, where its length leaves them open: {', '.join(SCALARS)}",
     )
     return parser
+
+
+def _add_structure(group: argparse._ArgumentGroup) -> None:
+    for flag, meaning in (
+        ("--force", "an input: a unit force, such as 12:3 or 12:UZ, or on the equation of this number"),
+        ("--probe", "an output: a displacement, named in the same way (default: at the forces)"),
+    ):
+        group.add_argument(
+            flag, action="append", default=[], metavar="NODE:DOF", help=f"{meaning}; may be repeated"
+        )
+    group.add_argument(
+        "--dofs", metavar="FILE", help="the .dof or .mapping file, if it has another name than K's"
+    )
+    group.add_argument(
+        "--rayleigh", type=_rayleigh, metavar="ALPHA,BETA", help="add the damping ALPHA M + BETA K"
+    )
+    group.add_argument("--loss-factor", type=_coefficient, metavar="ETA", help="use (1 + i ETA) K")
+    group.add_argument(
+        "--symmetric", action="store_true", help="complete matrices of which the file holds one triangle"
+    )
 
 
 def targets(arguments: argparse.Namespace) -> list[str]:

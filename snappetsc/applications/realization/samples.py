@@ -1,0 +1,85 @@
+"""Samples of H, and the error that a model may have at each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...io.results import FrequencyResponse
+
+#: An entry's error is relative to the larger of its value and this part of its peak.
+FLOOR = 1e-3
+#: A pole with a smaller damping ratio is taken to lie on the axis, where H cannot be sampled.
+UNDAMPED = 1e-7
+
+_MOST_GIVEN = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """In the order of ``omega``. ``peaks`` stays that of the first samples, which include the user's."""
+
+    omega: np.ndarray
+    H: np.ndarray
+    errors: np.ndarray  #: absolute estimates
+    peaks: np.ndarray  #: outputs x inputs
+    tol: float
+
+    @classmethod
+    def of(cls, response: FrequencyResponse, tol: float) -> "Samples":
+        omega, H, errors = _finite(response)
+        peaks = abs(H).max(axis=0, initial=0.0)
+        # An entry that is zero, as far as anyone can tell, is measured against its row and column.
+        others = np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
+        others[others == 0] = peaks.max() or 1.0
+        zero = peaks <= np.maximum(10 * np.median(errors, axis=0), 1e-12 * others)
+        return cls(omega, H, errors, np.where(zero, others, peaks), tol)
+
+    def joined(self, response: FrequencyResponse) -> "Samples":
+        new = _finite(response)
+        omega, first = np.unique(np.concatenate([new[0], self.omega]), return_index=True)
+        H, errors = (np.concatenate(pair)[first] for pair in zip(new[1:], (self.H, self.errors)))
+        return replace(self, omega=omega, H=H, errors=errors)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        return np.maximum(abs(self.H), FLOOR * self.peaks)
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """What the samples' own errors leave of the tolerance. Where they leave nothing, to be near is enough."""
+        whole = self.tol * self.scale
+        return np.where(self.errors < whole, np.maximum(whole - self.errors, 0.02 * whole), self.errors)
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """At each frequency, the largest ratio of a model's distance from H to what is allowed."""
+        return np.nan_to_num(abs(values - self.H) / self.allowed, nan=np.inf).max(axis=(1, 2))
+
+    def error(self, values: np.ndarray) -> float:
+        """A model's largest relative error: its distance from the samples, and theirs from the truth."""
+        return float(np.nan_to_num((abs(values - self.H) + self.errors) / self.scale, nan=np.inf).max())
+
+
+def _finite(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    errors = getattr(response, "errors", np.zeros(response.H.shape))
+    kept = np.isfinite(response.H + errors).all(axis=(1, 2))  # not at a pole on the axis
+    return response.omega[kept], response.H[kept], errors[kept]
+
+
+def across_band(omega: np.ndarray) -> np.ndarray:
+    """The given frequencies, or many of them, and more all over their range, by ratio and by difference."""
+    omega = np.unique(omega)
+    given = omega[np.linspace(0, len(omega) - 1, min(len(omega), _MOST_GIVEN)).astype(int)]
+    sizes = abs(omega[omega != 0])
+    least = sizes.min() if omega[0] > 0 or omega[-1] < 0 else min(sizes.min(), 1e-3 * sizes.max())
+    ratios = np.geomspace(least, sizes.max(), 1000)
+    more = np.concatenate([ratios, -ratios, np.linspace(omega[0], omega[-1], 300)])
+    return np.union1d(given, more[(more > omega[0]) & (more < omega[-1])])
+
+
+def near_poles(poles: np.ndarray, steps: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """Frequencies in the range of ``omega`` that are so many half widths from each resonance."""
+    poles = poles[poles.imag > 0, None]
+    undamped = abs(poles.real) < UNDAMPED * abs(poles)
+    points = (poles.imag + np.where(undamped, 1e-3 * abs(poles), poles.real) * steps).ravel()
+    return np.unique(points[(points > omega[0]) & (points < omega[-1])])
