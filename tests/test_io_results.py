@@ -45,6 +45,25 @@ def test_plot_leaves_out_what_is_below_the_accuracy():
     assert [np.isfinite(line.get_ydata()).all() for line in lines] == [True, True, False] * 2
 
 
+def test_estimates_and_zero_entries(tmp_path):
+    pytest.importorskip("matplotlib")
+    errors, zero = 1e-3 * abs(H), np.eye(2, 3, 2, bool)
+    errors[1, 0, 0] *= 500
+    response = FrequencyResponse(OMEGA, H, RESPONSE.residuals, np.full(3, 2), errors, zero)
+    for name in ("H.npz", "H.mat", "H.csv"):
+        response.write(tmp_path / name)
+    table = np.genfromtxt(tmp_path / "H.csv", delimiter=",", names=True)
+    assert np.array_equal(table["H_2_1_error"], errors[:, 1, 0])
+    assert np.array_equal(scipy.io.loadmat(tmp_path / "H.mat")["errors"], errors)
+    with np.load(tmp_path / "H.npz") as archive:
+        figure = bode_figure(FrequencyResponse(**archive), "", hertz=False)
+    figure.savefig(tmp_path / "bode.svg")  # lays it out
+    magnitude = figure.axes[0]
+    assert [np.isnan(line.get_ydata()).sum() for line in magnitude.lines] == [1, 0, 0, 0, 0]
+    assert "Zero to rounding: H(1,3)." in figure.texts[0].get_text()
+    assert magnitude.get_legend().get_window_extent().x0 > magnitude.get_window_extent().x1
+
+
 def test_failure_leaves_the_old_file(tmp_path):
     (tmp_path / "H").write_text("old")
     with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "H") as temporary:
@@ -70,3 +89,20 @@ def test_places_that_cannot_take_a_file(tmp_path):
     for name, message in (("no/H", "does not exist"), (".", "is a folder"), ("pipe", "not a regular file")):
         with pytest.raises(OSError, match=message), atomic_path(tmp_path / name):
             pass
+
+
+@pytest.mark.parametrize(("ports", "kind"), [(1, "S"), (2, "Z"), (2, "Y"), (2, "S"), (3, "Y"), (5, "Z")])
+def test_scikit_rf_reads_touchstone(tmp_path, ports, kind):
+    skrf = pytest.importorskip("skrf")
+    omega = np.array([3e9, 1e9, 2e9, 1e9, 0])
+    values = np.random.default_rng(0).standard_normal((ports, ports)) / (1 + 1e-9j * omega[:, None, None])
+    values[4] = np.nan
+    path = tmp_path / f"H.s{ports}p"
+    FrequencyResponse(omega, values, 0 * omega, np.array([2, 2, -2, 2, -5])).write(
+        path, touchstone=kind, reference=75
+    )
+    network = skrf.Network(path)
+    np.testing.assert_allclose(network.f, np.array([1e9, 2e9, 3e9]) / (2 * np.pi))
+    np.testing.assert_allclose(getattr(network, kind.lower()), values[[1, 2, 0]], 1e-10)
+    assert (network.z0 == (75 if kind == "S" else 1)).all()
+    assert path.read_text().count("missed the tolerance") == 1

@@ -13,6 +13,7 @@ from .. import __version__
 from ..io.petsc_binary import SCALARS
 from ..io.structure import Structure
 from ..io.systems import ROLES
+from ..io.touchstone import KINDS
 
 _DESCRIPTION = """\
 Compute H(i omega) at many frequencies from a few full solves, for
@@ -43,7 +44,7 @@ _ROLE_HELP = {
 }
 _OWN_WITH_ONE_DASH = re.compile(
     "-(omega|hertz|hz|linear|output|plot|shift|tol|quiet|save-model|damping|[A-EKM]"
-    "|force|probe|dofs|rayleigh|loss-factor|symmetric)"
+    "|force|probe|dofs|rayleigh|loss-factor|symmetric|export|poles|touchstone|reference)"
 )
 _SHORT = ("-h", "-o")
 # The values of these may start with a minus.
@@ -188,14 +189,30 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="FILE",
-        help=".npz, .csv or .mat; may be repeated",
+        help=".npz, .csv, .mat, or Touchstone (.s1p, .s2p, ...); may be repeated",
     )
+    results.add_argument(
+        "--touchstone", type=str.upper, choices=KINDS, help="which parameters H is, for a Touchstone file"
+    )
+    results.add_argument("--reference", type=_positive, metavar="OHMS", help="for S (default: 50)")
     results.add_argument(
         "--plot",
         action="append",
         default=[],
         metavar="FILE",
         help="a Bode plot: .png, .pdf, .svg, .eps or .jpg",
+    )
+    results.add_argument(
+        "--export",
+        metavar="FILE",
+        help="a small real state-space model A, B, C, D for the band: .mat or .npz",
+    )
+    results.add_argument(
+        "--poles",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="list the poles in the band, or write them to .csv",
     )
     results.add_argument("--save-model", metavar="FILE", help="the reduced model, to give as MODEL later")
     results.add_argument("--quiet", action="store_true", help="print only warnings and errors")
@@ -236,4 +253,16 @@ def _add_structure(group: argparse._ArgumentGroup) -> None:
 
 def targets(arguments: argparse.Namespace) -> list[str]:
     """The files that the command is to write."""
-    return [*arguments.output, *arguments.plot, *([arguments.save_model] if arguments.save_model else [])]
+    single = (arguments.export, arguments.poles, arguments.save_model)
+    return [*arguments.output, *arguments.plot, *filter(None, single)]
+
+
+def flags_on_matrices(arguments: argparse.Namespace) -> list[str]:
+    """Those of the given flags that a saved model cannot follow."""
+    names = [*ROLES, "shift", "save_model", *(field.name for field in fields(Structure))]
+    given = {name: getattr(arguments, name) for name in names}
+    return [
+        f"--{name.replace('_', '-')}"
+        for name, value in given.items()
+        if value not in (None, []) and value is not False
+    ]

@@ -58,6 +58,9 @@ def summarise(response: FrequencyResponse, arguments: Namespace, job: Job) -> No
         index, peak = _peak(response.H)
         text += f"; the 2-norm peaks at {peak:.6g}, at {frequency_text(response.omega[index], arguments)}"
     job.say("H", text)
+
+
+def summarise_work(arguments: Namespace, job: Job) -> None:
     phases = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in job.seconds.items())
     job.say("times", f"{phases}; {time.perf_counter() - job.start:.2f} s in all")
     job.say("wrote", ", ".join(targets(arguments)) or "nothing: see --output, --plot and --save-model")

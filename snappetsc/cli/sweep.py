@@ -2,63 +2,61 @@
 
 import os
 from argparse import Namespace
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..applications import transfer
-from ..io.atomic import check_writable
+from ..applications.realization import Sampler
 from ..io.checks import Contents
 from ..io.frequencies import parse_frequencies
-from ..io.plot import check_plot
-from ..io.results import FrequencyResponse, check_output
+from ..io.results import FrequencyResponse
 from ..io.saved import is_saved_model
 from ..io.systems import read_system
 from ..online.reasons import Reason
-from .arguments import targets
+from .arguments import flags_on_matrices
+from .export import export
 from .job import MISSED, Job
 from .petsc import running_petsc
-from .summary import describe_system, frequency_text, summarise
+from .results import check_fit, check_targets, write_response
+from .summary import describe_system, frequency_text, summarise, summarise_work
 
 
 def run_sweep(arguments: Namespace, job: Job) -> int:
     with job.together():
         if job.first:
-            _check_targets(arguments)
+            check_targets(arguments)
         saved = len(arguments.model) == 1 and os.path.isfile(arguments.model[0])
         saved = saved and is_saved_model(arguments.model[0])
-    response, advice = (_from_saved_model if saved else _from_matrices)(arguments, job)
+    return (_from_saved_model if saved else _from_matrices)(arguments, job)
+
+
+def _deliver(function: Any, response: FrequencyResponse, advice: str, arguments: Namespace, job: Job) -> int:
+    """Write and report. H comes first, so that it is kept whatever becomes of the export."""
     with job.timed("write"), job.together():
-        for path in arguments.output if job.first else ():
-            response.write(path)
-        for path in arguments.plot if job.first else ():
-            title = Path(arguments.model[0]).name if arguments.model else ""
-            response.plot(path, title=title, hertz=arguments.hertz is not None)
+        if job.first:
+            write_response(response, arguments)
     summarise(response, arguments, job)
+    failures = []
     missed = np.flatnonzero(response.reasons <= 0)
     if len(missed):
         names = ", ".join(Reason(value).name for value in np.unique(response.reasons[missed]))
         where = f"{len(missed)} of {len(response.omega)} points missed the tolerance ({names})"
-        job.warn(
-            f"{where}, the first at {frequency_text(response.omega[missed[0]], arguments)}. {advice}".strip()
+        failures.append(
+            f"{where}, the first at {frequency_text(response.omega[missed[0]], arguments)}. {advice}"
         )
-    return MISSED if len(missed) else 0
+    if arguments.export is not None or arguments.poles is not None:
+        sampler = Sampler(function.sweep)
+        if job.comm is not None:
+            from ..parallel.collectives import on_first
 
-
-def _check_targets(arguments: Namespace) -> None:
-    """Find out before the work, not after it, that a result cannot be written or would destroy an input."""
-    named = [*arguments.model, arguments.omega or arguments.hertz, *arguments.names.values()]
-    taken = {os.path.realpath(path) for name in named for path in (name, name.rpartition(":")[0]) if path}
-    for path in targets(arguments):
-        if os.path.realpath(path) in taken:
-            raise ValueError(f"cannot write {path}: the command names that file twice; choose another name")
-        taken.add(os.path.realpath(path))
-    for path in arguments.output:
-        check_output(path)
-    for path in arguments.plot:
-        check_plot(path)
-    if arguments.save_model is not None:
-        check_writable(arguments.save_model)
+            sampler = Sampler(function.sweep, partial(on_first, job.comm))
+        failures += export(sampler, response.omega, arguments.tol or 1e-4, arguments, job)
+    summarise_work(arguments, job)
+    for failure in failures:
+        job.warn(failure)
+    return MISSED if failures else 0
 
 
 def _omega(arguments: Namespace, contents: Contents) -> np.ndarray:
@@ -71,17 +69,17 @@ def _omega(arguments: Namespace, contents: Contents) -> np.ndarray:
         raise ValueError(f"{'--hertz' if in_hertz else '--omega'} {text}: {reason}") from None
 
 
-def _from_saved_model(arguments: Namespace, job: Job) -> tuple[FrequencyResponse, str]:
+def _from_saved_model(arguments: Namespace, job: Job) -> int:
     options = dict(arguments.petsc)
     rtol = options.pop("-snap_rtol", "")
-    flags = {"--shift": arguments.shift, "--save-model": arguments.save_model}
-    if fixed := [f"--{role}" for role in arguments.names] + [f for f, v in flags.items() if v is not None]:
+    if fixed := flags_on_matrices(arguments):
         raise ValueError(f"{fixed[0]} needs the matrices, but {arguments.model[0]} is a saved model")
     if options:
         job.warn(f"warning: a saved model runs without PETSc, and ignores {' '.join(options)}")
     with job.timed("read"), job.together():
         function = transfer.load(arguments.model[0])
         omega = _omega(arguments, {})
+        check_fit(arguments, function._form.feed_through.shape, omega)
         try:
             function.model.setTolerances(None if rtol == "" else float(rtol or ""))
         except ValueError:
@@ -90,12 +88,13 @@ def _from_saved_model(arguments: Namespace, job: Job) -> tuple[FrequencyResponse
     with job.timed("sweep"), job.together():
         response = function.sweep(omega)
     job.say("full solves", f"0, with a basis of {function.model.getBasisSize()} vectors")
-    return response, "A saved model serves the range and tolerance that it was trained for."
+    advice = "A saved model serves the range and tolerance that it was trained for."
+    return _deliver(function, response, advice, arguments, job)
 
 
-def _from_matrices(arguments: Namespace, job: Job) -> tuple[FrequencyResponse, str]:
+def _from_matrices(arguments: Namespace, job: Job) -> int:
     with job.timed("read"), job.together():
-        system = read_system(arguments.model, arguments.names, arguments.petsc_scalar)
+        system = read_system(arguments.model, arguments.names, arguments.petsc_scalar, arguments.structure)
         omega = _omega(arguments, system.contents)
     for doubt in system.doubts:
         job.warn(f"warning: {doubt}")
@@ -104,9 +103,10 @@ def _from_matrices(arguments: Namespace, job: Job) -> tuple[FrequencyResponse, s
         running_petsc(arguments.petsc, job),
         build(**system.matrices, shift=arguments.shift or 0.0) as function,
     ):
+        check_fit(arguments, function._form.feed_through.shape, omega)
         job.say("system", describe_system(system, arguments.shift))
         del system
-        return _train_and_sweep(function, omega, arguments, job)
+        return _deliver(function, *_train_and_sweep(function, omega, arguments, job), arguments, job)
 
 
 def _train_and_sweep(
@@ -132,8 +132,8 @@ def _train_and_sweep(
         if 0 < len(unsure) <= limit - snap.getSolveCount() and not given("fallback"):
             snap.setFallback("ksp")
             solved = function.sweep(omega[unsure])
-            for name, values in vars(response).items():
-                values[unsure] = getattr(solved, name)
+            for name in ("H", "residuals", "reasons"):
+                getattr(response, name)[unsure] = getattr(solved, name)
     training = snap.getTraining()
     if training.failures:
         advice = f"Note that {training.failures[0][1]}."

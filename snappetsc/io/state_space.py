@@ -4,11 +4,38 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
 
-from .atomic import atomic_path, check_writable
+from .atomic import atomic_path
+
+
+@dataclass(frozen=True, eq=False)
+class Poles:
+    """Poles by rising frequency. Of a conjugate pair, only the one above the real axis is listed."""
+
+    values: np.ndarray  #: complex, in rad/s
+    failure: str | None = None  #: why some may be missing
+
+    @property
+    def omega(self) -> np.ndarray:
+        """The natural frequencies, in rad/s."""
+        return abs(self.values)
+
+    @property
+    def damping(self) -> np.ndarray:
+        """The damping ratios: 1 for a stable real pole, and negative for an unstable one."""
+        return -np.cos(np.angle(self.values))
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a .csv file with a row for each, whole or not at all. Call it on one rank."""
+        check_poles(path)
+        columns = [self.omega, self.omega / (2 * np.pi), self.damping, self.values.real, self.values.imag]
+        with atomic_path(path) as temporary:
+            header = "omega,hertz,damping_ratio,real,imaginary"
+            np.savetxt(temporary, np.column_stack(columns), "%.12g", ",", header=header, comments="")
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +47,7 @@ class StateSpace:
     C: np.ndarray
     D: np.ndarray
     error: float = np.nan  #: the largest that the check found, relative as the tolerance is
+    poles: Poles = Poles(np.empty(0, complex))  #: those of the system in the band; A has others too
     failure: str | None = None  #: why the model is not what was asked for
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -33,62 +61,50 @@ class StateSpace:
     def stable(self) -> bool:
         return bool((self.A.diagonal() < 0).all())
 
-    def poles(self) -> np.ndarray:
-        """The eigenvalues of A, in the order of its states."""
-        imaginary = np.zeros(self.order)
-        imaginary[:-1] += self.A.diagonal(1)
-        imaginary[1:] += self.A.diagonal(-1)
-        return self.A.diagonal() + 1j * imaginary
+    def eigenvalues(self) -> np.ndarray:
+        """Those of A, in the order of its states."""
+        return self.A.diagonal() + 1j * _couplings(self.A)[1]
 
-    def response(self, omega: np.ndarray) -> np.ndarray:
+    def response(self, omega: Any) -> np.ndarray:
         """H(i omega), points x outputs x inputs."""
-        poles = self.poles()
-        # Each block is diagonal in the basis (1, i) and (1, -i).
-        sign = np.sign(poles.imag)
-        partner = np.arange(self.order) + sign.astype(int)
-        inputs = self.B - 1j * sign[:, None] * self.B[partner]
-        outputs = (self.C + 1j * sign * self.C[:, partner]) / (1 + abs(sign))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            fractions = 1 / (1j * np.asarray(omega, float).reshape(-1, 1) - poles)
-        return np.stack([(fractions * column) @ outputs.T for column in inputs.T], axis=2) + self.D
+        columns = [states @ self.C.T for states in modal_states(self.A, self.B, np.ravel(omega))]
+        return np.stack(columns, axis=2) + self.D
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write A, B, C and D to a .mat or .npz file, whole or not at all. Call it on one rank."""
-        matrices = dict(zip("ABCD", self))
-        as_matlab = _suffix(path) == ".mat"
+        check_export(path)
+        matrices: dict[str, Any] = dict(zip("ABCD", self))
         with atomic_path(path) as temporary, open(temporary, "wb") as stream:
-            if as_matlab:
+            if Path(path).suffix.lower() == ".mat":
                 scipy.io.savemat(stream, matrices)
             else:
                 np.savez(stream, **matrices)
 
 
-@dataclass(frozen=True, eq=False)
-class Poles:
-    """Poles by rising frequency. Of a conjugate pair, only the one above the real axis is listed."""
+def modal_states(A: np.ndarray, B: np.ndarray, omega: np.ndarray) -> Iterator[np.ndarray]:
+    """(i omega - A)^-1 b, points x states, for each column b of B. A has blocks as in `StateSpace`."""
+    partners, couplings = _couplings(A)
+    gaps = 1j * omega[:, None] - A.diagonal()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverses = 1 / ((gaps - 1j * couplings) * (gaps + 1j * couplings))
+    for b in B.T:
+        yield (gaps * b + couplings * b[partners]) * inverses
 
-    values: np.ndarray  #: complex, in rad/s
-    complete: bool = True  #: False if no fit of H met the tolerance, so that some may be missing
 
-    @property
-    def omega(self) -> np.ndarray:
-        """The natural frequencies, in rad/s."""
-        return abs(self.values)
-
-    @property
-    def damping(self) -> np.ndarray:
-        """The damping ratios: 1 for a stable real pole, and negative for an unstable one."""
-        return -np.cos(np.angle(self.values))
+def _couplings(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The other state of each state's block, and the entry of A that joins them. A real pole has 0."""
+    own = np.arange(len(A))
+    partners = own.copy()
+    partners[:-1] += A.diagonal(1) != 0
+    partners[1:] -= A.diagonal(-1) != 0
+    return partners, np.where(partners == own, 0, A[own, partners])
 
 
 def check_export(path: str | os.PathLike[str]) -> None:
-    """Raise now what `StateSpace.write` would raise for this path."""
-    _suffix(path)
-    check_writable(path)
-
-
-def _suffix(path: str | os.PathLike[str]) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".mat", ".npz"):
+    if Path(path).suffix.lower() not in (".mat", ".npz"):
         raise ValueError(f"cannot export to {path}: the name must end in .mat or .npz")
-    return suffix
+
+
+def check_poles(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() != ".csv":
+        raise ValueError(f"cannot write the poles to {path}: the name must end in .csv")

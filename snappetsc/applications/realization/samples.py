@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...errors import NotConvergedError
 from ...io.results import FrequencyResponse
 
 #: An entry's error is relative to the larger of its value and this part of its peak.
@@ -28,12 +29,15 @@ class Samples:
     @classmethod
     def of(cls, response: FrequencyResponse, tol: float) -> "Samples":
         omega, H, errors = _finite(response)
-        peaks = abs(H).max(axis=0, initial=0.0)
-        # An entry that is zero, as far as anyone can tell, is measured against its row and column.
+        if len(omega) < 2:
+            raise NotConvergedError(
+                "H is not finite on the band, so it has no state-space model and no poles"
+            )
+        peaks = abs(H).max(axis=0)
+        # An entry that is zero is measured against the others of its row and column.
         others = np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
         others[others == 0] = peaks.max() or 1.0
-        zero = peaks <= np.maximum(10 * np.median(errors, axis=0), 1e-12 * others)
-        return cls(omega, H, errors, np.where(zero, others, peaks), tol)
+        return cls(omega, H, errors, np.where(peaks > 0, peaks, others), tol)
 
     def joined(self, response: FrequencyResponse) -> "Samples":
         new = _finite(response)
@@ -47,7 +51,7 @@ class Samples:
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        """What the samples' own errors leave of the tolerance. Where they leave nothing, to be near is enough."""
+        """What the samples' own errors leave of the tolerance; or those errors, where they leave nothing."""
         whole = self.tol * self.scale
         return np.where(self.errors < whole, np.maximum(whole - self.errors, 0.02 * whole), self.errors)
 
@@ -55,15 +59,23 @@ class Samples:
         """At each frequency, the largest ratio of a model's distance from H to what is allowed."""
         return np.nan_to_num(abs(values - self.H) / self.allowed, nan=np.inf).max(axis=(1, 2))
 
+    def towards_zero(self) -> np.ndarray:
+        """Three more decades, if the band holds 0 and H has not yet settled at its value there."""
+        centre, lowest = np.argsort(abs(self.omega))[:2]
+        if self.omega[centre] or (abs(self.H[lowest] - self.H[centre]) < 100 * self.allowed[centre]).all():
+            return np.empty(0)
+        return self.omega[lowest] * np.geomspace(1e-3, 1, 200, endpoint=False)
+
     def error(self, values: np.ndarray) -> float:
         """A model's largest relative error: its distance from the samples, and theirs from the truth."""
         return float(np.nan_to_num((abs(values - self.H) + self.errors) / self.scale, nan=np.inf).max())
 
 
 def _finite(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    errors = getattr(response, "errors", np.zeros(response.H.shape))
-    kept = np.isfinite(response.H + errors).all(axis=(1, 2))  # not at a pole on the axis
-    return response.omega[kept], response.H[kept], errors[kept]
+    H, errors = response.H, np.zeros(response.H.shape) if response.errors is None else response.errors
+    kept = np.isfinite(H + errors).all(axis=(1, 2))  # not at a pole on the axis
+    counts = True if response.zero is None else ~response.zero
+    return response.omega[kept], H[kept] * counts, errors[kept] * counts
 
 
 def across_band(omega: np.ndarray) -> np.ndarray:
@@ -73,7 +85,7 @@ def across_band(omega: np.ndarray) -> np.ndarray:
     sizes = abs(omega[omega != 0])
     least = sizes.min() if omega[0] > 0 or omega[-1] < 0 else min(sizes.min(), 1e-3 * sizes.max())
     ratios = np.geomspace(least, sizes.max(), 1000)
-    more = np.concatenate([ratios, -ratios, np.linspace(omega[0], omega[-1], 300)])
+    more = np.concatenate([ratios, -ratios, [0], np.linspace(omega[0], omega[-1], 300)])
     return np.union1d(given, more[(more > omega[0]) & (more < omega[-1])])
 
 

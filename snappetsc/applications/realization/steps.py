@@ -14,12 +14,13 @@ from .samples import UNDAMPED, Samples, across_band, near_poles
 from .truncation import truncate
 from .vector_fitting import RationalFit
 
+_EVIDENT = 10  # times the samples' error, for a pole to count as the system's
 _ROUNDS = 4  # of checking at new frequencies
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A transfer function's ``sweep``. On several ranks, ``once`` runs a function on one and shares its value."""
+    """A transfer function's ``sweep``. ``once`` runs a function on one rank and shares its value."""
 
     sweep: Callable[[np.ndarray], FrequencyResponse]
     once: Callable[[Callable[[], Any]], Any] = lambda compute: compute()
@@ -28,29 +29,35 @@ class Sampler:
 def realize(sampler: Sampler, omega: np.ndarray, tol: float) -> StateSpace:
     """A model for the range of ``omega``, with its error, and in ``failure`` what it lacks, if anything."""
     fit, samples = _checked_fit(sampler, omega, tol)
-    genuine = None
-    if (fit.poles.real >= 0).any():
-        genuine = sampler.once(lambda: _genuine(fit, samples))
-        if not (genuine.real > UNDAMPED * abs(genuine)).any():
-            steady = sampler.once(lambda: vector_fitting.fit(samples, True, fit, spare=20 + len(fit.poles)))
-            fit = steady if steady.excess <= max(1, 2 * fit.excess) else fit
+    genuine = sampler.once(partial(_genuine, fit, samples))
+    poles = sampler.once(partial(_in_band, genuine, fit, samples))
+    may_be_stable = sampler.once(lambda: not (genuine.real > UNDAMPED * abs(genuine)).any())
+    if may_be_stable and (fit.poles.real >= 0).any():
+        steady = sampler.once(partial(vector_fitting.fit, samples, True, fit, spare=20 + len(fit.poles)))
+        fit = steady if steady.excess <= max(1, 2 * fit.excess) else fit
     for turn in range(_ROUNDS):
         model = sampler.once(partial(truncate, fit, samples))
-        samples = samples.joined(sampler.sweep(sampler.once(partial(_unseen, model.poles(), samples, omega, turn))))
+        samples = samples.joined(sampler.sweep(sampler.once(partial(_unseen, model, samples.omega, turn))))
         error, worst = sampler.once(partial(_verdict, model, samples))
-        if error <= tol or fit.excess > 1:
+        if error <= tol or fit.excess > 1 or not len(worst):
             break
         fit = sampler.once(partial(_refit, fit, samples, worst))
-    return sampler.once(lambda: replace(model, error=error, failure=_failure(model, error, samples, genuine)))
+    failure = sampler.once(partial(_failure, error, samples, may_be_stable and not model.stable))
+    return replace(model, error=error, poles=poles, failure=failure)
 
 
 def find_poles(sampler: Sampler, omega: np.ndarray, tol: float) -> Poles:
     """The poles that show in H, and whose natural frequency is in the range of ``omega``."""
     fit, samples = _checked_fit(sampler, omega, tol)
-    values = sampler.once(lambda: _genuine(fit, samples))
-    low = 0 if omega.min() <= 0 <= omega.max() else abs(omega).min()
+    return sampler.once(lambda: _in_band(_genuine(fit, samples), fit, samples))
+
+
+def _in_band(values: np.ndarray, fit: RationalFit, samples: Samples) -> Poles:
+    omega = samples.omega
+    low = 0 if omega[0] <= 0 <= omega[-1] else abs(omega).min()
     values = values[(abs(values) >= low) & (abs(values) <= abs(omega).max())]
-    return Poles(values[np.argsort(abs(values))], complete=fit.excess <= 1)
+    failure = None if fit.excess <= 1 else "some poles may be missing: no fit of H met the tolerance"
+    return Poles(values[np.argsort(abs(values))], failure)
 
 
 def _checked_fit(sampler: Sampler, omega: np.ndarray, tol: float) -> tuple[RationalFit, Samples]:
@@ -58,9 +65,14 @@ def _checked_fit(sampler: Sampler, omega: np.ndarray, tol: float) -> tuple[Ratio
     if omega.min() == omega.max():
         raise ValueError("a state-space model and poles need a band: give at least two frequencies")
     samples = Samples.of(sampler.sweep(sampler.once(lambda: across_band(omega))), tol)
+    for _ in range(_ROUNDS):
+        if len(points := sampler.once(samples.towards_zero)):
+            samples = samples.joined(sampler.sweep(points))
     fit = sampler.once(lambda: vector_fitting.fit(samples, stable=False))
     for _ in range(_ROUNDS):
-        points = sampler.once(partial(near_poles, fit.poles, np.array([-3, -1, -0.3, 0.3, 1, 3]), samples.omega))
+        points = sampler.once(
+            partial(near_poles, fit.poles, np.array([-3, -1, -0.3, 0.3, 1, 3]), samples.omega)
+        )
         if fit.excess > 1 or not len(points):
             break
         samples = samples.joined(sampler.sweep(points))
@@ -77,16 +89,17 @@ def _excess(fit: RationalFit, samples: Samples) -> np.ndarray:
 
 def _refit(fit: RationalFit, samples: Samples, more: np.ndarray, stable: bool | None = None) -> RationalFit:
     stable = bool((fit.poles.real < 0).all()) if stable is None else stable
-    return vector_fitting.fit(samples, stable, replace(fit, used=np.union1d(fit.used, more[:: 1 + len(more) // 200])))
+    return vector_fitting.fit(
+        samples, stable, replace(fit, used=np.union1d(fit.used, more[:: 1 + len(more) // 200]))
+    )
 
 
-def _unseen(poles: np.ndarray, samples: Samples, given: np.ndarray, turn: int) -> np.ndarray:
+def _unseen(model: StateSpace, omega: np.ndarray, turn: int) -> np.ndarray:
     """Frequencies between the samples and across the model's resonances, new at each turn."""
     generator = np.random.default_rng(turn)
-    omega = samples.omega
     between = omega[:-1] + np.diff(omega) * generator.uniform(0.3, 0.7, len(omega) - 1)
     steps = np.array([-8, -4, -2, -0.8, -0.15, 0.15, 0.8, 2, 4, 8]) * generator.uniform(0.7, 1.3, 10)
-    return np.union1d(between[:: 1 + len(between) // 2000], near_poles(poles, steps, omega))
+    return np.union1d(between[:: 1 + len(between) // 2000], near_poles(model.eigenvalues(), steps, omega))
 
 
 def _verdict(model: StateSpace, samples: Samples) -> tuple[float, np.ndarray]:
@@ -104,13 +117,16 @@ def _genuine(fit: RationalFit, samples: Samples) -> np.ndarray:
     first, paired = vector_fitting.pairs(fit.poles)
     residues = fit.coefficients[first] + 1j * paired[:, None, None] * fit.coefficients[first + paired]
     distances = abs(1j * samples.omega[:, None] - fit.poles)
-    matters = [(abs(R) / d[:, None, None] > samples.allowed).any() for R, d in zip(residues, distances.T)]
+    # A least-squares model has the mirror image of each pole too, at the level of its error.
+    evident = samples.allowed + _EVIDENT * samples.errors
+    matters = [(abs(R) / d[:, None, None] > evident).any() for R, d in zip(residues, distances.T)]
     moves = abs(fit.poles[:, None] - richer).min(axis=1)
     sizes = abs(fit.poles)
-    return fit.poles[np.array(matters) & (moves <= np.clip(0.05 * abs(fit.poles.real), 1e-5 * sizes, 1e-3 * sizes))]
+    steady = moves <= np.clip(0.05 * abs(fit.poles.real), 1e-5 * sizes, 1e-3 * sizes)
+    return fit.poles[np.array(matters) & steady & (sizes < 100 * abs(samples.omega).max())]
 
 
-def _failure(model: StateSpace, error: float, samples: Samples, genuine: np.ndarray | None) -> str | None:
+def _failure(error: float, samples: Samples, lost_stability: bool) -> str | None:
     own = float((samples.errors / samples.scale).max())
     if error > samples.tol:
         cause = (
@@ -118,7 +134,9 @@ def _failure(model: StateSpace, error: float, samples: Samples, genuine: np.ndar
             if own > 0.9 * samples.tol
             else "no real model was found that follows H so closely"
         )
-        return f"the state-space model has the error {error:.1e}, above the tolerance {samples.tol:g}: {cause}"
-    if not model.stable and (genuine is None or not (genuine.real > UNDAMPED * abs(genuine)).any()):
+        return (
+            f"the state-space model has the error {error:.1e}, above the tolerance {samples.tol:g}: {cause}"
+        )
+    if lost_stability:
         return "no stable state-space model was found that meets the tolerance; this one is unstable"
     return None

@@ -11,10 +11,12 @@ import scipy.linalg
 
 from .samples import Samples, near_poles
 
-#: A fit gives up at this many poles.
-MOST_POLES = 800
+#: A fit gives up at this many poles, or when its realization has this many states.
+MOST_POLES, MOST_STATES = 800, 4000
 
-_AIM = 0.2  # of the allowed error; the rest is for the truncation
+# Of the allowed error. What a fit gets wrong in a large entry of H costs the truncation states, so aim far
+# lower than the tolerance needs.
+_AIM = 0.002
 _PATIENCE = 4  # rounds without progress
 _FARTHEST = 1e4  # a pole, in units of the highest frequency
 _LEAST_DAMPING = 1e-13  # of a stable pole, so that rounding leaves it so
@@ -55,7 +57,7 @@ def modal_form(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def basis(poles: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """Partial fractions, combined so that real coefficients make a real model, and a constant. One a column."""
+    """Partial fractions, combined so that real coefficients make a real model, and a constant."""
     first, paired = pairs(poles)
     s = 1j * omega[:, None]
     columns = np.ones((len(omega), order_of(poles) + 1), complex)
@@ -71,6 +73,11 @@ def real_rows(matrix: np.ndarray) -> np.ndarray:
     return np.concatenate([matrix.real, matrix.imag])
 
 
+def triangular(matrix: np.ndarray) -> np.ndarray:
+    """The R of its QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, "r"))
+
+
 def least_squares(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """With columns of one length, since those of partial fractions differ by many orders."""
     norms = np.linalg.norm(matrix, axis=0)
@@ -83,7 +90,9 @@ def reflected(poles: np.ndarray) -> np.ndarray:
     return -np.maximum(abs(poles.real), _LEAST_DAMPING * abs(poles)) + 1j * poles.imag
 
 
-def fit(samples: Samples, stable: bool, start: RationalFit | None = None, spare: int = MOST_POLES) -> RationalFit:
+def fit(
+    samples: Samples, stable: bool, start: RationalFit | None = None, spare: int = MOST_POLES
+) -> RationalFit:
     """The best fit met while poles are added where the error peaks, and all are moved.
 
     It ends when the error is well within what is allowed, when more poles do not help a fit that is roughly
@@ -94,7 +103,7 @@ def fit(samples: Samples, stable: bool, start: RationalFit | None = None, spare:
         poles, used = _first_poles(samples), omega[np.linspace(0, len(omega) - 1, 100).astype(int)]
     else:
         poles, used = reflected(start.poles) if stable else start.poles, start.used
-    limit = min(order_of(poles) + spare, MOST_POLES, len(omega) // 2)
+    limit = min(order_of(poles) + spare, MOST_POLES, MOST_STATES // min(samples.peaks.shape), len(omega) // 2)
     best, least, waited = None, np.inf, 0
     while True:
         for _ in range(3):
@@ -145,7 +154,7 @@ def _relocated(poles: np.ndarray, samples: Samples, rows: np.ndarray, stable: bo
         weighted = columns / samples.allowed[rows, i, j, None]
         both = real_rows(np.hstack([weighted, weighted * samples.H[rows, i, j, None]]))
         # The entry's own residues are eliminated; these rows are what it says of sigma.
-        factor = np.linalg.qr(np.vstack([factor, np.linalg.qr(both, "r")[size:, size:]]), "r")
+        factor = triangular(np.vstack([factor, triangular(both)[size:, size:]]))
     # Sigma has the mean 1, or 0 would do.
     weight = np.linalg.norm(samples.H[rows] / samples.allowed[rows]) or 1.0
     sigma = least_squares(
