@@ -8,6 +8,10 @@ import scipy.sparse as sp
 from judging import Problem
 
 
+def _product(factors):
+    return reduce(lambda a, b: sp.kron(a, b, "csr"), factors)
+
+
 class Space:
     """Lagrange elements on a box. Forms are products of the matrices that evaluate at quadrature points.
 
@@ -33,11 +37,8 @@ class Space:
             centres.append(np.repeat(np.arange(count) + 0.5, len(points)) / count)
             nodes.append(np.linspace(0, 1, degree * count + 1))
 
-        def product(factors):
-            return reduce(lambda a, b: sp.kron(a, b, "csr"), factors)
-
-        self.value = product(values)
-        self.grad = [product([*values[:k], slopes[k], *values[k + 1 :]]) for k in range(len(cells))]
+        self.value = _product(values)
+        self.grad = [_product([*values[:k], slopes[k], *values[k + 1 :]]) for k in range(len(cells))]
         self.weights = reduce(np.kron, masses)
         #: Coordinates as fractions of the box: of each quadrature point's cell, and of each unknown.
         self.cell, self.node = (
@@ -81,10 +82,6 @@ def _constrained(terms, theta, b, outputs, free, **rest):
     return Problem(terms, theta, [b[keep]], outputs=C, fields=fields, **rest)
 
 
-def _interior(space):
-    return np.all([(0 < axis) & (axis < 1) for axis in space.node], axis=0)
-
-
 def _coupled(upper, coupling, lower):
     return sp.bmat([[upper, coupling.T], [coupling, lower]], "csr")
 
@@ -94,12 +91,19 @@ def thermal_block(cells=120, blocks=(2, 2)):
 
     There are (cells - 1)^d unknowns, where d is the length of ``blocks``.
     """
-    space = Space([cells] * len(blocks), [1.0] * len(blocks), lumped=True)
-    block = np.ravel_multi_index([(axis * k).astype(int) for axis, k in zip(space.cell, blocks)], blocks)
-    count, b = int(np.prod(blocks)), space.load()
-    terms = [space.form(space.grad, coefficient=block == k) for k in range(count)]
-    free = {"temperature": _interior(space)}
-    return _constrained(terms, lambda p: list(p.T), b, [b], free, low=[0.1] * count, high=[1.0] * count)
+    line, d = Space([cells], [1.0], lumped=True), len(blocks)
+    terms = []
+    for block in np.ndindex(*blocks):  # products of 1-d forms, which keeps large cubes cheap
+        inside = [(line.cell[0] * count).astype(int) == k for k, count in zip(block, blocks)]
+        K, M = (
+            [line.form(each, coefficient=a)[1:-1, 1:-1] for a in inside] for each in (line.grad, [line.value])
+        )
+        terms.append(sum(_product([*M[:k], K[k], *M[k + 1 :]]) for k in range(d)))
+    b, box = (
+        np.full((cells - 1) ** d, float(cells) ** -d),
+        {"low": [0.1] * len(terms), "high": [1.0] * len(terms)},
+    )
+    return Problem(terms, lambda p: list(p.T), [b], outputs=sp.csr_matrix(b), **box)
 
 
 def cosine_diffusion(cells=101, modes=20, decay=2.0):
@@ -110,7 +114,7 @@ def cosine_diffusion(cells=101, modes=20, decay=2.0):
     sizes = np.arange(1.0, modes + 1) ** -decay
     shapes = [0.9 * size / sizes.sum() * np.cos(i * x) * np.cos(j * y) for size, (i, j) in zip(sizes, waves)]
     terms = [space.form(space.grad, coefficient=a) for a in (1.0, *shapes)]
-    b, free = space.load(), {"u": _interior(space)}
+    b, free = space.load(), {"u": np.all([(0 < axis) & (axis < 1) for axis in space.node], axis=0)}
     return _constrained(terms, lambda p: [1.0, *p.T], b, [b], free, low=[-1.0] * modes, high=[1.0] * modes)
 
 

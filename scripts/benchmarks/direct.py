@@ -1,87 +1,116 @@
-"""Bare direct solves of (i omega E - A) X = B, with the fastest LU of this build: the peer of the sweeps."""
+"""A direct solve at each point by the fastest package of this build, on one rank: the peer of the sweeps.
 
+As a program, it prints as JSON the seconds a point that each package takes on the system that -model names.
+"""
+
+import json
 import time
 
 import numpy as np
 import scipy.sparse as sp
+from judging import Problem
 from scipy.sparse.linalg import splu
+from systems import OPTIONS, SYSTEMS, TIMED
 
 from snappetsc.interop import to_mat, to_vec
-from snappetsc.problems.petsc_data import IS_COMPLEX
 from snappetsc.runtime import PETSc
 
-WORLD = PETSc.COMM_WORLD.tompi4py()
-CLOCK = time.process_time if PETSc.Options().getBool("cpu_time", False) else time.perf_counter
-
-
-def packages() -> list[str]:
-    serial = WORLD.size == 1
-    optional = {"mumps": "mumps", "superlu_dist": "superlu_dist"} | (
-        {"umfpack": "suitesparse"} if serial else {}
-    )
-    found = [name for name, library in optional.items() if PETSc.Sys.hasExternalPackage(library)]
-    return ["scipy", *found, *(["petsc"] if serial else [])]
+CLOCK = time.process_time if OPTIONS.getBool("cpu_time", False) else time.perf_counter
+#: Each package, and what a build needs to have it.
+PACKAGES = dict.fromkeys(("cholmod", "umfpack", "klu"), "suitesparse") | {"mumps": "mumps", "petsc": None}
 
 
 class Direct:
-    """H at one frequency at a time, by LU with one package."""
+    """One of PETSc's packages, with the pattern and the ordering reused."""
 
-    def __init__(self, model: dict, package: str) -> None:
-        self.model, self.package = model, package
-        if package != "scipy":
-            self.mat = to_mat(self._matrix(1.0))
-            self.ksp = PETSc.KSP().create()
-            self.ksp.setType("preonly")
-            self.ksp.pc.setType("lu")
-            self.ksp.pc.setFactorSolverType(package)
-            self.ksp.setOperators(self.mat)
-            if package == "umfpack" and IS_COMPLEX:  # as in snapshot solves, where it halves the time
-                self.ksp.setOptionsPrefix("direct_")
-                PETSc.Options().setValue("direct_mat_umfpack_strategy", "symmetric")
-            self.ksp.setUp()
+    def __init__(self, problem: Problem, package: str) -> None:
+        self.problem, self.package = problem, package
+        pattern = sum(abs(A) for A in problem.terms).tocoo()
+        pattern = sp.csr_matrix((pattern.data, (pattern.row, pattern.col)), pattern.shape).tocoo()
+        entries = np.array([np.ravel(A[pattern.row, pattern.col]) for A in problem.terms], PETSc.ScalarType)
+        self._terms = [
+            to_mat(sp.csr_matrix((values, (pattern.row, pattern.col)), pattern.shape)) for values in entries
+        ]
+        self.mat = self._terms[0].copy()
+        self.ksp = PETSc.KSP().create()
+        self.ksp.setType("preonly")
+        self.ksp.pc.setType("cholesky" if package == "cholmod" else "lu")
+        self.ksp.pc.setFactorSolverType(package)
+        self.ksp.setOperators(self.mat)
+        self.ksp.setOptionsPrefix("direct_")
+        if package == "umfpack" and abs(pattern - pattern.T).nnz == 0:  # half the time on complex matrices
+            OPTIONS.setValue("direct_mat_umfpack_strategy", "symmetric")
+        self._b, self._x = (to_vec(np.zeros(problem.n)) for _ in range(2))
+        try:
+            self.solve(problem.points(1)[0])
+        finally:
+            OPTIONS.delValue("direct_mat_umfpack_strategy")
 
-    def _matrix(self, omega: float) -> sp.spmatrix:
-        A, E = self.model["A"], self.model["E"]
-        if IS_COMPLEX or self.package == "scipy":
-            return 1j * omega * E - A
-        return sp.kron(-A, sp.eye(2), "csr") + sp.kron(omega * E, sp.csr_matrix([[0, -1], [1, 0]]), "csr")
+    def factor(self, factors: list) -> None:
+        self._form(factors)
+        self.ksp.setUp()
 
-    def solve(self, omega: float) -> tuple[np.ndarray, float]:
-        """H, and the seconds that the slowest rank took."""
-        B, C = self.model["B"], self.model["C"]
-        if self.package == "scipy":
-            matrix = self._matrix(omega).tocsc()
-            start = CLOCK()
-            X = splu(matrix).solve(B + 0j) if WORLD.rank == 0 else None
-            seconds = max(WORLD.allgather(CLOCK() - start))
-            return C @ WORLD.bcast(X), seconds
-        values = to_mat(self._matrix(omega))
-        values.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        vectors = [to_vec(b if IS_COMPLEX else np.kron(b, [1, 0])) for b in B.T]
-        solutions = [b.duplicate() for b in vectors]
-        WORLD.Barrier()
+    def _form(self, factors: list) -> None:
+        self.mat.zeroEntries()
+        for factor, term in zip(factors, self._terms):
+            self.mat.axpy(factor, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def substitute(self, B: np.ndarray) -> np.ndarray:
+        X = np.empty(B.shape, PETSc.ScalarType, "F")
+        for b, x in zip(B.T, X.T):
+            self._b.setArray(b)
+            self.ksp.solve(self._b, self._x)
+            x[:] = self._x.array_r
+        return X
+
+    def solve(self, p: object, bare: bool = False) -> tuple[np.ndarray, float]:
+        """x, and the seconds for it. Those of forming A(p) count unless ``bare``."""
         start = CLOCK()
-        for b, x in zip(vectors, solutions):
-            self.ksp.solve(b, x)
-        seconds = max(WORLD.allgather(CLOCK() - start))
-        X = np.array([np.concatenate(WORLD.allgather(x.array)) for x in solutions]).view(complex).T
-        for item in (values, *vectors, *solutions):
-            item.destroy()
-        return C @ X, seconds
+        self._form(self.problem.theta(p))
+        start = CLOCK() if bare else start
+        return self.substitute(self.problem.rhs(p).reshape(self.problem.n, -1)), CLOCK() - start
 
     def destroy(self) -> None:
-        if self.package != "scipy":
-            self.ksp.destroy()
-            self.mat.destroy()
+        for item in (self.ksp, self.mat, self._b, self._x, *self._terms):
+            item.destroy()
 
 
-def fastest(model: dict) -> Direct:
-    timed = []
-    for package in packages():
-        direct = Direct(model, package)
-        timed.append((direct.solve(0.1)[1], direct))
-        PETSc.Sys.Print(f"{'LU, ' + package:<20}{timed[-1][0]:.3f} s a point")
-    timed.sort(key=lambda pair: pair[0])
-    for _, slower in timed[1:]:
+def _by_scipy(problem: Problem, p: object) -> tuple[np.ndarray, float]:
+    start = CLOCK()
+    A = problem.matrix(p).tocsc()
+    return splu(A).solve(problem.rhs(p).reshape(problem.n, -1).astype(A.dtype)), CLOCK() - start
+
+
+def fastest(problem: Problem) -> tuple[Direct, dict[str, float]]:
+    """The fastest package that agrees with SciPy, and the seconds a point of each, SciPy's loop included."""
+    points = problem.points(200)
+    expected, seconds = _by_scipy(problem, points[0])
+    spare = max(int(0.3 / seconds), 1)  # points for about 0.3 s
+    times = {"splu": np.median([seconds, *(_by_scipy(problem, p)[1] for p in points[1:spare])])}
+    A = problem.matrix(points[0])
+    definite = A.dtype.kind != "c" and abs(A - A.T).max() <= 1e-14 * abs(A).max() and A.diagonal().min() > 0
+    solvers = {}
+    for package, library in PACKAGES.items():
+        if (library and not PETSc.Sys.hasExternalPackage(library)) or (package == "cholmod" and not definite):
+            continue
+        try:
+            direct = Direct(problem, package)
+        except PETSc.Error:
+            if package == "petsc":  # it needs a full diagonal
+                continue
+            raise
+        x, seconds = direct.solve(points[0])
+        if np.linalg.norm(x - expected) <= 1e-6 * np.linalg.norm(expected):
+            count = max(int(0.2 / seconds), 5 if seconds <= 1.3 * min(times.values()) else 1)
+            times[package] = np.median([seconds, *(direct.solve(p)[1] for p in points[1:count])])
+            solvers[package] = direct
+        else:
+            direct.destroy()
+    best = solvers.pop(min(solvers, key=times.get))
+    for slower in solvers.values():
         slower.destroy()
-    return timed[0][1]
+    return best, times
+
+
+if __name__ == "__main__":
+    print(json.dumps(fastest((SYSTEMS | TIMED)[OPTIONS.getString("model")].build())[1]))

@@ -1,5 +1,6 @@
 """Medians of repeats, and the table that sets a time beside its peer's."""
 
+import os
 import time
 from collections.abc import Callable
 
@@ -16,6 +17,13 @@ def medians(repeats: int, *calls: Callable[[], object]) -> np.ndarray:
         calls[index]()
         times[repeat, index] = time.perf_counter() - start
     return np.median(times, axis=0)
+
+
+def outside_job() -> dict[str, str]:
+    """The environment for a child process that is no rank of ours, and has packages of its own."""
+    return {
+        name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "OMPI", "PMI"))
+    }
 
 
 def duration(seconds: float) -> str:

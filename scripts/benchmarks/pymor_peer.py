@@ -1,15 +1,11 @@
 """pyMOR's side of rail.py, which runs this in pyMOR's own venv and reads each line of output as JSON.
 
-    python pymor_peer.py FILE online            order 30: time a sweep and one solve for each line of input
-    python pymor_peer.py FILE real|imaginary K  the whole job, from K log-spaced shifts of that kind
-
-The reduced models are Galerkin projections on rational Krylov spaces. Accuracy is the worst true relative
-residual, as for snappetsc; computing it is not timed, although a user would need it to know when to stop.
+For each line of input it times a sweep and one solve. The model is the Galerkin projection on a rational
+Krylov space of order 30. Accuracy is the worst true relative residual, as for snappetsc.
 """
 
 import json
 import sys
-import time
 
 import numpy as np
 import scipy.io
@@ -31,10 +27,10 @@ A, E, B, C = (scipy.sparse.csc_matrix(RAW[name].astype(float)) for name in "AEBC
 B, C = B[:, :1].toarray(), C.toarray()
 
 
-def reduced(kind: str, count: int) -> tuple[LTIModel, np.ndarray]:
+def reduced() -> tuple[LTIModel, np.ndarray]:
     fom = LTIModel.from_matrices(A.tocsc(), B, C, E=E.tocsc())
-    shifts = np.logspace(-4, 2, count)
-    shifts = np.concatenate([1j * shifts, -1j * shifts]) if kind == "imaginary" else shifts
+    shifts = np.logspace(-4, 2, 15)
+    shifts = np.concatenate([1j * shifts, -1j * shifts])
     solver = ScipySpSolveSolver(permc_spec="MMD_ATA")  # on this model faster than the default ordering
     basis = rational_arnoldi(fom.A, fom.E, fom.B, shifts, False, solver)
     return LTIPGReductor(fom, basis, basis).reduce(), basis.to_numpy()
@@ -52,7 +48,7 @@ def worst_residual(basis: np.ndarray) -> float:
 
 
 def online() -> None:
-    rom, basis = reduced("imaginary", 15)
+    rom, basis = reduced()
     factors = [ExpressionParameterFunctional("1j * w[0]", {"w": 1}), -1.0]
     stationary = StationaryModel(LincombOperator([rom.E, rom.A], factors), rom.B)
     # New points each time, since pyMOR caches its results.
@@ -64,15 +60,4 @@ def online() -> None:
         print(json.dumps({"point": sweep / len(OMEGA[::25]), "solve": solve}), flush=True)
 
 
-def whole_job(kind: str, count: int) -> dict[str, float]:
-    start = time.perf_counter()
-    rom, basis = reduced(kind, count)
-    offline = time.perf_counter() - start
-    rom.transfer_function.freq_resp(OMEGA)
-    return {"offline": offline, "total": time.perf_counter() - start, "residual": worst_residual(basis)}
-
-
-if sys.argv[2] == "online":
-    online()
-else:
-    print(json.dumps(whole_job(sys.argv[2], int(sys.argv[3]))))
+online()
