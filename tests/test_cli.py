@@ -86,6 +86,7 @@ def test_frequencies(folder, capsys, words, omega):
         ("model.mat --omega 1 --loss-factor 0.1", "need a second-order system"),
         ("model.mat --omega 1 -o no/H.csv", "does not exist"),
         ("model.mat --omega 1 --E mass", r"It holds: sys.a \(6x6\), sys.b"),
+        ("model.mat --omega 1 --B b --E b", "E must be square.*E is sys.b; name another with --E"),
         ("model.mat --omega 1 -snap_rtol small", "-snap_rtol must be a positive number"),
         ("model.mat --omega 1 -snap_pc_type nothing", "PETSc"),
         ("model.mat --omega 1 --snap_rtol 1e-3", "one dash"),

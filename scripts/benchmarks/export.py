@@ -1,10 +1,11 @@
 """`snappetsc sweep --export` against direct solves, beside balanced truncation of the full model.
 
-    scripts/run [--complex] scripts/benchmarks/export.py [-models iss,CDplayer] [-tols 1e-2,1e-4]
+    scripts/benchmark export
+    python scripts/benchmarks/export.py [-models iss,CDplayer] [-tols 1e-2,1e-4]
 
 An error is that of the tolerance: the largest over the entries of H, relative to the larger of the entry and
 1e-3 of its peak. The exit status is 1 if a model misses its tolerance, is unstable, or has over twice the
-order at which balanced truncation reaches the same error.
+order at which balanced truncation reaches the same error, or if the step response is off by 1e-4.
 """
 
 import os
@@ -21,6 +22,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from snappetsc.cli import main as command
+from snappetsc.interop import to_mat, to_vec
 from snappetsc.io import read_matrices
 from snappetsc.runtime import PETSc
 
@@ -90,6 +92,54 @@ def export(file: str, words: str) -> tuple[int, dict[str, np.ndarray]]:
         return status, dict(np.load(path))
 
 
+def full_step_response(m: dict[str, Any], times: np.ndarray, steps: int = 20) -> np.ndarray:
+    """Outputs x times for a unit step on all inputs, by TS with so many steps from each time to the next."""
+    A, E, b = to_mat(m["A"]), to_mat(m["E"]), to_vec(np.ravel(m["B"].sum(axis=1)))
+    x, work, shifted, shifts = b.duplicate(), b.duplicate(), A.copy(), []
+
+    def residual(ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec) -> None:
+        A.multAdd(x, b, work)
+        E.mult(rate, f)
+        f.axpy(-1, work)
+
+    def jacobian(ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, shift: float, *_: PETSc.Mat) -> None:
+        if shifts[-1:] != [shift]:  # an unchanged matrix keeps its factors
+            shifts.append(shift)
+            shifted.zeroEntries()
+            shifted.axpy(-1, A)
+            shifted.axpy(shift, E)
+
+    ts = PETSc.TS().create()
+    ts.setType("rosw")
+    ts.setIFunction(residual, b.duplicate())
+    ts.setIJacobian(jacobian, shifted)
+    ts.setTimeStep(times[1] / steps)
+    ts.setMaxSteps(steps * len(times))
+    ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+    PETSc.Options().insertString("-full_ts_adapt_type none -full_ksp_type preonly -full_pc_type lu")
+    ts.setOptionsPrefix("full_")
+    ts.setFromOptions()
+    x.zeroEntries()
+    ts.setSolution(x)
+    outputs = []
+    for _ in times:
+        outputs.append(m["C"] @ x.array.real)
+        for _ in range(steps):
+            ts.step()
+    return np.transpose(outputs)
+
+
+def step_difference(file: str) -> tuple[int, float]:
+    """The order of the model for the band from 0, and its distance from TS relative to each output's peak."""
+    import control
+
+    _, model = export(file, "--omega 0:100:101 --linear")
+    times = np.linspace(0, 4500, 46)
+    full = full_step_response(read_matrices(DATA / file), times)
+    small = control.step_response(control.ss(*(model[name] for name in "ABCD")), times).outputs.sum(axis=1)
+    return len(model["A"]), float((abs(small - full).max(axis=1) / abs(full).max(axis=1)).max())
+
+
 def main() -> int:
     options = PETSc.Options()
     names = options.getString("models", ",".join(MODELS)).split(",")
@@ -111,6 +161,10 @@ def main() -> int:
             stable = np.linalg.eigvals(model["A"]).real.max() < 0
             failed |= bool(status) or not found <= tol or not stable or order > 2 * peer
             print(f"| {name} | {tol:.0e} | {found:.1e} | {order} | {peer} | {seconds:.1f} |", flush=True)
+    if "rail_5177" in names:
+        order, difference = step_difference(MODELS["rail_5177"][0])
+        print(f"\nThe rail's step response, order {order} in python-control against TS: {difference:.1e}")
+        failed |= not difference <= 1e-4
     return int(failed)
 
 

@@ -5,6 +5,8 @@ An input's first byte chooses the file's name, on which some formats depend. The
 
 import bz2
 import io
+import random
+import re
 import struct
 import sys
 import tempfile
@@ -24,9 +26,15 @@ with atheris.instrument_imports(include=["snappetsc"], enable_loader_override=Fa
     from snappetsc import FileFormatError, ReducedModel
     from snappetsc.io import read_matrices, read_numbers, read_table
     from snappetsc.io.exports.dofs import read_dofs
+    from snappetsc.io.structure import Structure
+    from snappetsc.io.systems import read_system
 
 ROOT = Path(__file__).resolve().parents[2]
+sys.path.append(str(ROOT / "tests"))
+import saved_support as tiny  # noqa: E402
+
 FILE_NAMES = ("m.mtx", "job_STIF1.mtx", "job.sti", "job.pch")
+EXTREMES = (0, -1, 1, 2, 3, 7, 99999, 99999999, 2**31 - 1, -(2**31))
 
 
 def written(write: Callable[..., None], *arguments: Any, **keywords: Any) -> bytes:
@@ -95,11 +103,43 @@ def use_matrices(path: Path) -> None:
             matrix.check_format(full_check=True)
 
 
+def use_export(path: Path) -> None:
+    """As the command does, with the one matrix as both K and M."""
+    use_matrices(path)
+    structure = Structure(force=["1"], probe=["2"], rayleigh=(1, 1), symmetric=True)
+    with suppress(ValueError):
+        read_system([], {"K": str(path), "M": str(path)}, structure=structure)
+
+
+def use_saved(path: Path) -> None:
+    """A model that was let through must be safe for the kernel."""
+    model = ReducedModel.load(path)
+    with suppress(ValueError):
+        model.setFunctions(tiny.theta, tiny.phi, vectorized=True)
+        model.sweep([0.05, 0.5, 2])
+
+
+def mutated(data: bytes, most: int, seed: int) -> bytes:
+    """Half the time, another number in place of one. A changed byte seldom leaves a file that parses."""
+    choose = random.Random(seed)
+    if choose.random() < 0.5 or len(data) < 9:
+        return atheris.Mutate(data, most)
+    value = choose.choice(EXTREMES)
+    numbers = list(re.compile(rb" *-?\d+|null|true|false").finditer(data, 1))
+    if numbers and choose.random() < 0.7:
+        start, end = choose.choice(numbers).span()
+        new = choose.choice([b"%d" % value] * 9 + [b"1e999", b"NaN", b"null", b"[]"]).rjust(end - start)
+    else:
+        start = 1 + 4 * choose.randrange((len(data) - 1) // 4)
+        end, new = start + 4, struct.pack(choose.choice(("<i", ">i")), value)
+    return (data[:start] + new + data[end:])[:most]
+
+
 TARGETS = {
     "matrices": (matrix_seeds, [use_matrices]),
-    "exports": (export_seeds, [use_matrices]),
+    "exports": (export_seeds, [use_export]),
     "text": (text_seeds, [read_numbers, read_table, read_dofs]),
-    "saved": (saved_seeds, [ReducedModel.load]),
+    "saved": (saved_seeds, [use_saved]),
 }
 
 
@@ -122,7 +162,7 @@ def main() -> None:
         finally:
             path.unlink()
 
-    atheris.Setup([sys.argv[0], *sys.argv[2:]], run)
+    atheris.Setup([sys.argv[0], *sys.argv[2:]], run, custom_mutator=mutated)
     atheris.Fuzz()
 
 

@@ -1,6 +1,7 @@
 """``snappetsc sweep``: from a model file to a frequency response."""
 
 import os
+import re
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from ..io.checks import Contents
 from ..io.frequencies import parse_frequencies
 from ..io.results import FrequencyResponse
 from ..io.saved import is_saved_model
-from ..io.systems import read_system
+from ..io.systems import SystemMatrices, read_system
 from ..online.reasons import Reason
 from .arguments import flags_on_matrices
 from .export import export
@@ -98,15 +99,25 @@ def _from_matrices(arguments: Namespace, job: Job) -> int:
         omega = _omega(arguments, system.contents)
     for doubt in system.doubts:
         job.warn(f"warning: {doubt}")
-    build = transfer.first_order if system.order == 1 else transfer.second_order
     with (
         running_petsc(arguments.petsc, job),
-        build(**system.matrices, shift=arguments.shift or 0.0) as function,
+        _built(system, arguments.shift or 0.0) as function,
     ):
         check_fit(arguments, function._form.feed_through.shape, omega)
         job.say("system", describe_system(system, arguments.shift))
         del system
         return _deliver(function, *_train_and_sweep(function, omega, arguments, job), arguments, job)
+
+
+def _built(system: SystemMatrices, shift: float) -> transfer.TransferFunction:
+    build = transfer.first_order if system.order == 1 else transfer.second_order
+    try:
+        return build(**system.matrices, shift=shift)
+    except ValueError as error:
+        role = re.split(r"\W", str(error))[0]  # a message about a matrix starts with its name
+        if role not in system.sources:
+            raise
+        raise ValueError(f"{error} ({role} is {system.sources[role]}; name another with --{role})") from None
 
 
 def _train_and_sweep(

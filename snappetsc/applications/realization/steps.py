@@ -122,7 +122,9 @@ def _genuine(fit: RationalFit, samples: Samples) -> np.ndarray:
     matters = [(abs(R) / d[:, None, None] > evident).any() for R, d in zip(residues, distances.T)]
     moves = abs(fit.poles[:, None] - richer).min(axis=1)
     sizes = abs(fit.poles)
-    steady = moves <= np.clip(0.05 * abs(fit.poles.real), 1e-5 * sizes, 1e-3 * sizes)
+    # Stand-ins lie thickest on the negative real axis, where one may stay within 1e-3 by chance.
+    widths = np.where(paired, abs(fit.poles.real), fit.poles.real)
+    steady = moves <= np.clip(0.05 * widths, 1e-5 * sizes, 1e-3 * sizes)
     return fit.poles[np.array(matters) & steady & (sizes < 100 * abs(samples.omega).max())]
 
 
