@@ -4,28 +4,26 @@
 """
 
 import atexit
-import weakref
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .errors import SNAPError
-from .parallel.collectives import together
 from .sequence import capi
 from .sequence.capi import PETSc
-from .sequence.deferral import announce_new_matrices
 from .sequence.host import EMBEDDED, explains_errors
-from .sequence.options import Settings
+from .sequence.inner import InnerSolver
+from .sequence.learner import NativeLearner, Statistics
+from .sequence.options import GuessSettings
 from .sequence.outer import support_all_norms
-from .sequence.report import Statistics, show
-from .sequence.solver import Memory, Solver
 
-_MEMORY = "__snappetsc__"  # the attribute of the PETSc KSP that holds what it has learnt
+# KSPSetFromOptions makes a new context each time. This attribute of the PETSc KSP hands the settings on.
+_SETTINGS = "__snappetsc__"
 
-# KSPSetFromOptions makes a new context and then destroys the old one, just as KSPDestroy would.
-# A context that is not on a KSP yet tells the two apart.
-_unattached: "weakref.WeakSet[KSP]" = weakref.WeakSet()
+_TAKEN = "this snappetsc.KSP already serves a KSP; make one for each"
 
-_served: dict[int, Solver] = {}  # by the handle of the KSP
+_served: dict[int, InnerSolver] = {}  # by the handle of the KSP
 
 
 @atexit.register
@@ -37,95 +35,91 @@ def _leave_with_python() -> None:
     # In a compiled program, PETSc is being finalised and will not touch them again.
     while _served and not EMBEDDED and not PETSc.Sys.isFinalized():
         handle, solver = _served.popitem()
-        name = solver.inner.ksp.getType()
+        name = solver.ksp.getType()
         capi.set_ksp_type(handle, "gmres" if name in (None, "python") else name)
 
 
 class KSP:
     """The context of a KSP of type ``python`` that learns from the systems which it solves.
 
-    It keeps a basis of earlier solutions. For a new system it solves a least-squares problem on a few rows,
-    and checks the true residual. If that misses the KSP's tolerances, an inner KSP with the program's own
-    preconditioner finishes from that guess, and the basis grows.
+    An inner KSP solves them, with the program's preconditioner and convergence test and the KSPGuess ``snap``.
 
     Programs may call ``setParameters``, ``getKSP`` and ``getStatistics`` on ``ksp.getPythonContext()``.
     PETSc calls the other methods. All but ``getStatistics`` are collective.
     """
 
+    _learner: NativeLearner
+
     def __init__(self) -> None:
-        self._memory = Memory()
-        self._attached: Solver | None = None
-        self._prefix: str | None = None  # under which the options were read
-        self._defers = False
-        _unattached.add(self)
+        self._settings = GuessSettings()
+        self._attached: InnerSolver | None = None
+        self._handle = 0  # of the KSP that it serves: a reference would keep that alive
+        self._options_read = False
+        self._solution: PETSc.Vec | None = None  # the program's vector, during a solve
+        self._statistics = Statistics()  # for when there is no learner to ask
 
     def setParameters(self, **values: Any) -> None:
         """Set options by name: ``setParameters(max_snapshots=20)`` is ``-snap_max_snapshots 20``."""
-        self._apply(self._memory.settings.changed(**values))
+        self._apply(self._settings.changed(**values))
 
     def getKSP(self) -> PETSc.KSP:
         """The inner solver, which answers to ``-snap_ksp_*``. It borrows the PC of the outer one."""
-        return self._solver.inner.ksp
+        return self._solver.ksp
 
     def getStatistics(self) -> Statistics:
         """What ``-snap_view`` reports, so far."""
-        return self._memory.report.statistics
+        if self._attached is not None and not self._learner.obstacle:
+            self._statistics = self._learner.statistics()
+        return self._statistics
 
     def create(self, ksp: PETSc.KSP) -> None:
         if self._attached is not None:
-            raise SNAPError("this snappetsc.KSP already serves a KSP; make one for each")
-        _unattached.discard(self)
-        earlier = ksp.getAttr(_MEMORY)
-        if earlier is not None:
-            if self._memory.settings != Settings():
-                earlier.settings = self._memory.settings
-            self._memory = earlier
-        ksp.setAttr(_MEMORY, self._memory)
+            raise SNAPError(_TAKEN)
         support_all_norms(ksp)
-        self._defers = announce_new_matrices(ksp, True)
-        self._attached = Solver(ksp, self._memory)
-        _served[ksp.handle] = self._attached
+        self._handle, self._options_read = ksp.handle, False
+        self._attached = _served[ksp.handle] = InnerSolver(ksp.comm)
+        self._learner = NativeLearner(ksp, self._attached.ksp)
+        earlier = ksp.getAttr(_SETTINGS)
+        self._apply(earlier if earlier and self._settings == GuessSettings() else self._settings)
 
     def destroy(self, ksp: PETSc.KSP) -> None:
-        if self._attached is None:
+        if self._attached is None or ksp.handle != self._handle:
             return
+        self.getStatistics()
+        ksp.setAttr(_SETTINGS, self._settings)
         _served.pop(ksp.handle, None)
-        announce_new_matrices(ksp, False)
         self._attached.destroy()
         self._attached = None
-        if not _unattached:
-            ksp.setAttr(_MEMORY, None)
-            self._memory.learners = {}
-            self._memory.report.write()
+        if self._settings.view is not None:
+            sys.stdout.flush()  # the report may follow
 
     @explains_errors
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        solver = self._solver
-        self._prefix = prefix = ksp.getOptionsPrefix() or ""
-        self._apply(self._memory.settings.from_options(prefix))
-        if capi.wants_help() and solver.comm.rank == 0:
-            show(self._memory.settings.help(prefix))
-        database = PETSc.Options(prefix)
-        solver.rtol_named = database.hasName("ksp_rtol")
-        solver.norm_named = database.hasName("ksp_norm_type")
-        solver.inner.set_from_options(prefix)
-        solver.inner.ksp.setTabLevel(ksp.getTabLevel() + 1)
+        solver, prefix = self._solver_of(ksp), ksp.getOptionsPrefix() or ""
+        self._options_read = True
+        self._apply(self._settings.from_options(prefix))
+        if PETSc.Options(prefix).hasName("ksp_rtol"):
+            self._learner.configure(self._handle, {"rtol_named": "true"})
+        if capi.wants_help():
+            PETSc.Sys.Print(self._settings.help(prefix), comm=ksp.comm)
+        solver.set_from_options(prefix)
+        solver.ksp.setTabLevel(ksp.getTabLevel() + 1)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        if self._prefix is None:
+        if not self._options_read:
             self.setFromOptions(ksp)
-        self._solver.before_pc_set_up(ksp)
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._solver.reset()
+        if self._attached is not None and ksp.handle == self._handle:
+            self._attached.reset()
 
     @explains_errors
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solver.solve(ksp, b, x, transposed=False)
+        self._solve(ksp, b, x, transposed=False)
 
     @explains_errors
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._solver.solve(ksp, b, x, transposed=True)
+        self._solve(ksp, b, x, transposed=True)
 
     @property
     def buildSolution(self) -> Callable[[PETSc.KSP, PETSc.Vec], None] | None:
@@ -134,36 +128,47 @@ class KSP:
         A method could not serve a caller that brings no vector. So during a solve the look-up itself brings
         the solution vector up to date, and None leaves the rest to PETSc's default.
         """
-        if self._attached is not None and self._attached.refresh_solution():
+        if self._solution is not None:
+            self._solver.build_solution(self._solution)
             return None
         return lambda ksp, x: ksp.getSolution().copy(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != "ascii":
             return
-        settings = self._memory.settings
-        set_up = settings.pc_setup if self._defers else "eager, since this version of PETSc allows no other"
-        lines = [
-            f"at most {settings.max_snapshots} basis vectors, oversampling {settings.oversampling:g}",
-            f"margin {settings.margin:g}, back-off {'on' if settings.backoff else 'off'}, PC set-up {set_up}",
-            *self.getStatistics().lines(),
-            "full solves use this KSP, with the PC of the outer one:",
-        ]
-        for line in lines:
-            viewer.printfASCII(f"  {line}\n")
+        if self._learner.obstacle:
+            viewer.printfASCII("  it cannot learn without the native library: see `snappetsc config --library`\n")
+        viewer.printfASCII("  solves use this KSP, with the PC of the outer one:\n")
         viewer.pushASCIITab()
         self.getKSP().view(viewer)
         viewer.popASCIITab()
 
     @property
-    def _solver(self) -> Solver:
+    def _solver(self) -> InnerSolver:
         if self._attached is None:
             raise SNAPError("this snappetsc.KSP serves no KSP; pass it to ksp.setPythonContext first")
         return self._attached
 
-    def _apply(self, settings: Settings) -> None:
+    def _solver_of(self, ksp: PETSc.KSP) -> InnerSolver:
+        """A KSP keeps its context even if ``create`` has refused it."""
+        if self._attached is not None and ksp.handle != self._handle:
+            raise SNAPError(_TAKEN)
+        return self._solver
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        solver = self._solver_of(ksp)
+        if self._settings.monitor:
+            sys.stdout.flush()
+        self._solution = x
+        try:
+            solver.solve(ksp, b, x, transposed)
+        finally:
+            self._solution = None
+        if self._learner.obstacle:
+            done = self._statistics
+            self._statistics = replace(done, full=done.full + 1, iterations=done.iterations + ksp.its)
+
+    def _apply(self, settings: GuessSettings) -> None:
         if self._attached is not None:
-            comm = self._attached.comm
-            with together(comm):
-                self._memory.report.schedule(settings.view, self._prefix or "", writer=comm.rank == 0)
-        self._memory.settings = settings
+            self._learner.configure(self._handle, settings.texts())
+        self._settings = settings

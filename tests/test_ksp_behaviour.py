@@ -13,8 +13,8 @@ from ksp_support import PLUGIN, SCALAR, Reason, fill, flow, heat, put, raises, u
 import snappetsc
 from snappetsc.errors import SNAPError
 from snappetsc.runtime import PETSc
-from snappetsc.sequence import capi, deferral
-from snappetsc.sequence.options import Settings
+from snappetsc.sequence import capi
+from snappetsc.sequence.options import GuessSettings
 
 loops = ksp_support.loops  # the fixture
 
@@ -171,15 +171,6 @@ def test_a_set_up_that_was_put_off_is_made_good_under_lagging(loops):
     for seed in range(3):
         loop.solve(*unrelated(seed))
         assert (counter.set_ups, capi.reuses_preconditioner(loop.pc)) == (2, True)
-
-
-def test_a_petsc_that_hides_the_flag_only_costs_set_ups(loops, monkeypatch, capfd):
-    monkeypatch.setattr(deferral, "_flag_offset", lambda: None)
-    loop, counter = counting(loops)
-    assert loop.sweep(heat, 12, 0.02) <= 1e-7
-    assert counter.set_ups == 12 > loop.statistics.full
-    loop.ksp.view()
-    assert "PC set-up eager" in capfd.readouterr().out
 
 
 def test_a_preconditioner_that_rewrites_the_system(loops):
@@ -439,4 +430,4 @@ def test_view_and_monitor(loops, capfd):
 def test_the_manual_lists_every_option():
     manual = (Path(__file__).parents[1] / "docs" / "ksp.md").read_text()
     listed = re.findall(r"^\| `-snap_(?!ksp_)(\w+)", manual, re.M)
-    assert listed == [field.name for field in dataclasses.fields(Settings)]
+    assert listed == [field.name for field in dataclasses.fields(GuessSettings)]

@@ -4,11 +4,7 @@ import ksp_support
 import numpy as np
 import pytest
 from ksp_support import SCALAR, heat, unrelated
-from mpi4py import MPI
 
-from snappetsc.parallel.collectives import concatenate, share
-from snappetsc.sequence.basis import Basis
-from snappetsc.sequence.system import System
 
 loops = ksp_support.loops  # the fixture
 
@@ -57,28 +53,6 @@ def test_the_basis_stays_bounded_and_follows_a_drift(loops):
     assert np.count_nonzero(iterations[:60]) > 12
     assert 0 in iterations[-10:]
     assert np.mean(iterations[60:]) < iterations[0] / 2
-
-
-@pytest.mark.mpi
-def test_the_basis_forgets_what_is_old_and_keeps_what_is_used():
-    comm, random = MPI.COMM_WORLD, np.random.default_rng(0)
-    solutions = random.standard_normal((60, 90)) + (SCALAR.kind == "c") * 1j * random.random((60, 90))
-    solutions = solutions.astype(SCALAR) if SCALAR.kind == "c" else solutions.real
-    mine = share(90, comm)
-    basis = Basis(comm, mine.stop - mine.start, 20, SCALAR)
-
-    def distance(solution):
-        vectors = concatenate(comm, basis.vectors.T)
-        return np.linalg.norm(solution - vectors @ (vectors.conj().T @ solution)) / np.linalg.norm(solution)
-
-    for solution in solutions:
-        basis.add(solution[mine], np.linalg.norm(solution))
-        basis.remember(concatenate(comm, basis.vectors.T).conj().T @ solutions[0])
-    vectors = concatenate(comm, basis.vectors.T)
-    assert vectors.conj().T @ vectors == pytest.approx(np.eye(basis.size), abs=1e-13)
-    assert basis.size <= 20
-    assert max(distance(solutions[0]), distance(solutions[-1])) < 1e-7
-    assert distance(solutions[1]) > 0.5
 
 
 def test_it_backs_off_from_unrelated_systems_and_comes_back(loops):

@@ -1,4 +1,4 @@
-"""Learning from a sequence of systems whose parameter is unknown: the working parts of ``snappetsc.KSP``.
+"""The working parts of ``snappetsc.KSP``: an inner KSP, which carries the KSPGuess of ``native/guess``.
 
 Nothing here imports SciPy or SLEPc, which a program that only wants a faster KSP should not wait for.
 """

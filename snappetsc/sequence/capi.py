@@ -16,13 +16,12 @@ __all__ = ["PETSc"]
 # Symbols are looked up through petsc4py's extension, so they are those of the PETSc that is running.
 _library = ctypes.PyDLL(PETSc.__file__)
 _Int = {4: ctypes.c_int32, 8: ctypes.c_int64}[PETSc.IntType().itemsize]
-_MATOP_GET_ROW, _MATOP_GET_DIAGONAL = 1, 17
 
 
-def call(name: str, *arguments: Any) -> None:
+def call(name: str, *arguments: Any, library: ctypes.PyDLL = _library) -> None:
     """Call a function of PETSc. Arguments are petsc4py objects, enumerators, None or ctypes values."""
     values = [ctypes.c_void_p(item.handle) if isinstance(item, PETSc.Object) else item for item in arguments]
-    if code := getattr(_library, name)(*values):
+    if code := getattr(library, name)(*values):
         raise PETSc.Error(code)
 
 
@@ -42,26 +41,6 @@ def has_failed(pc: PETSc.PC) -> bool:
     return bool(_query("PCGetFailedReason", pc))
 
 
-def has_rows(matrix: PETSc.Mat) -> bool:
-    """Whether MatGetRow gives whole rows. Symmetric storage, SBAIJ, gives half of each."""
-    name = matrix.getType()
-    stored = "sbaij" not in name and ("aij" in name or "dense" in name)
-    return stored and bool(_query("MatHasOperation", matrix, _MATOP_GET_ROW))
-
-
-def has_diagonal(matrix: PETSc.Mat) -> bool:
-    """Whether MatGetDiagonal is sure to work. Types that wrap others claim it, whatever they wrap."""
-    name = matrix.getType()
-    if name == "python":
-        return hasattr(matrix.getPythonContext(), "getDiagonal")
-    if name == "nest":
-        rows, columns = matrix.getNestSize()
-        blocks = (matrix.getNestSubMatrix(k, k) for k in range(rows))
-        return rows == columns and all(not block or has_diagonal(block) for block in blocks)
-    plain = name == "shell" or any(part in name for part in ("aij", "dense", "sell", "diagonal"))
-    return plain and bool(_query("MatHasOperation", matrix, _MATOP_GET_DIAGONAL))
-
-
 def wants_help() -> bool:
     return bool(_query("PetscOptionsHasHelp", None))
 
@@ -72,10 +51,3 @@ def set_ksp_type(handle: int, name: str) -> None:
 
 def support_norm(ksp: PETSc.KSP, norm: int, side: int, priority: int) -> None:
     call("KSPSetSupportedNorm", ksp, norm, side, _Int(priority))
-
-
-def has_default_test(ksp: PETSc.KSP) -> bool:
-    """Whether the convergence test is KSPConvergedDefault."""
-    test, context, destroy = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
-    call("KSPGetConvergenceTest", ksp, *map(ctypes.byref, (test, context, destroy)))
-    return test.value == ctypes.cast(_library.KSPConvergedDefault, ctypes.c_void_p).value

@@ -1,102 +1,70 @@
-"""The options of the KSP type: one table for the database, ``setParameters``, ``-help`` and the manual."""
+"""The options of the KSP type. It checks them here, so that they need no compiler, and hands them on as text."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
-from numbers import Integral, Real
+from dataclasses import dataclass, replace
 from typing import Any
 
+from ..options import FLAG, VIEWER, Kind, Option, checked, choice, help_lines, number, typed
 from .capi import PETSc
 
-_TRUTH = dict.fromkeys(("", "1", "true", "yes", "on"), True) | dict.fromkeys(
-    ("0", "false", "no", "off"), False
-)
+
+def _name(value: Any) -> str:
+    if not isinstance(value, str) or not 0 < len(value.encode()) < 128:
+        raise ValueError
+    return value
+
+
+_SIZE = number("a whole number from 1 to 1000", lambda x: 1 <= x <= 1000, whole=True)
+_FACTOR = number("a number from 1 to 1000", lambda x: 1 <= x <= 1000)
+_SEED = number("a whole number from 0 to 2^63 - 1", lambda x: 0 <= x <= 2**63, whole=True)
+_MARGIN = number("a number from 1e-16 to 1", lambda x: 1e-16 <= x <= 1)
+_NAME = Kind(lambda: "a name of at most 127 bytes", _name)
+
+TABLE = [
+    Option(name, "setParameters", kind, text)
+    for name, kind, text in [
+        ("max_snapshots", _SIZE, "Largest size of the basis"),
+        ("oversampling", _FACTOR, "Sampled rows for each basis vector"),
+        ("seed", _SEED, "Seed of the choice of rows"),
+        ("margin", _MARGIN, "How far below the tolerance a full solve may go"),
+        ("backoff", FLAG, "Stop guessing while guesses do not pay"),
+        ("pc_setup", choice(("auto", "lazy", "eager")), "When the preconditioner is set up"),
+        ("keep", _NAME, "Share what is learnt with later KSPs of this name"),
+        ("monitor", FLAG, "Print a line for each solve"),
+        ("view", VIEWER, "Report at the end what was done"),
+    ]
+]
 
 
 @dataclass(frozen=True)
-class Kind:
-    """The values that an option may take."""
-
-    wanted: str
-    parse: Callable[[str], Any]
-    allows: Callable[[Any], bool]
-
-
-def _whole(low: int, high: int) -> Kind:
-    return Kind(
-        f"a whole number from {low} to {high}",
-        int,
-        lambda v: isinstance(v, Integral) and low <= int(v) <= high,
-    )
-
-
-def _between(low: float, high: float) -> Kind:
-    return Kind(
-        f"a number from {low:g} to {high:g}", float, lambda v: isinstance(v, Real) and low <= float(v) <= high
-    )
-
-
-def _one_of(*names: str) -> Kind:
-    return Kind(f"one of {', '.join(names)}", str, lambda v: v in names)
-
-
-def _destination(text: str) -> str | None:
-    """The file of a viewer written ``[ascii][:file]``, as PETSc writes them."""
-    if text.lower() in _TRUTH:
-        return "stdout" if _TRUTH[text.lower()] else None
-    kind, _, rest = text.partition(":")
-    if kind not in ("", "ascii"):
-        raise ValueError(text)
-    return rest.partition(":")[0] or "stdout"
-
-
-_FLAG = Kind("true or false", lambda text: _TRUTH[text.lower()], lambda v: isinstance(v, bool))
-_VIEWER = Kind("empty or ascii:FILE", _destination, lambda v: v is None or isinstance(v, str))
-
-
-def _option(default: Any, kind: Kind, meaning: str) -> Any:
-    return field(default=default, metadata={"kind": kind, "meaning": meaning})
-
-
-@dataclass(frozen=True)
-class Settings:
+class GuessSettings:
     """Each field is the option ``-snap_<name>``."""
 
-    max_snapshots: int = _option(40, _whole(1, 1000), "Largest size of the basis")
-    oversampling: float = _option(4.0, _between(1, 1000), "Sampled rows for each basis vector")
-    seed: int = _option(0, _whole(0, 2**63 - 1), "Seed of the choice of rows")
-    margin: float = _option(1e-4, _between(1e-16, 1), "How far below the tolerance a solve that teaches goes")
-    backoff: bool = _option(True, _FLAG, "Stop guessing while guesses do not pay")
-    pc_setup: str = _option("auto", _one_of("auto", "lazy", "eager"), "When the preconditioner is set up")
-    monitor: bool = _option(False, _FLAG, "Print a line for each solve")
-    view: str | None = _option(None, _VIEWER, "Report at the end what was done")
+    max_snapshots: int = 40
+    oversampling: float = 4.0
+    seed: int = 0
+    margin: float = 1e-4
+    backoff: bool = True
+    pc_setup: str = "auto"
+    keep: str | None = None
+    monitor: bool = False
+    view: str | None = None  # a file, or "" for standard output
 
-    def changed(self, **values: Any) -> "Settings":
-        """A copy with these values, which are checked."""
-        kinds = {item.name: item.metadata["kind"] for item in fields(self)}
-        for name, value in values.items():
-            if name not in kinds:
-                raise TypeError(f"there is no parameter {name!r}; choose from {', '.join(kinds)}")
-            if not kinds[name].allows(value):
-                raise ValueError(f"{name} is {value!r}, but must be {kinds[name].wanted}")
-        return replace(self, **values)
+    def changed(self, **values: Any) -> "GuessSettings":
+        """A copy with these values, which are checked. ``view`` may be a plain file name, or None."""
+        for name in values.keys() - vars(self).keys():
+            raise TypeError(f"there is no parameter {name!r}; choose from {', '.join(vars(self))}")
+        if "view" in values and not isinstance(values["view"], bool):
+            values["view"] = values["view"] is not None and f":{values['view']}"
+        return replace(self, **checked(TABLE, "", values))
 
-    def from_options(self, prefix: str) -> "Settings":
+    def from_options(self, prefix: str) -> "GuessSettings":
         """A copy with the values that the options database has under the KSP's prefix."""
-        database, settings = PETSc.Options(f"{prefix}snap_"), self
-        for item in fields(self):
-            if database.hasName(item.name):
-                kind, text = item.metadata["kind"], database.getString(item.name, "") or ""
-                try:
-                    settings = settings.changed(**{item.name: kind.parse(text)})
-                except (KeyError, ValueError):
-                    raise ValueError(
-                        f"-{prefix}snap_{item.name} is {text!r}, but must be {kind.wanted}"
-                    ) from None
-        return settings
+        return replace(self, **checked(TABLE, prefix, typed(TABLE, PETSc.Options(f"{prefix}snap_"))))
 
     def help(self, prefix: str) -> str:
-        lines = ["Options of snappetsc.KSP:"]
-        for item in fields(self):
-            meaning, wanted = item.metadata["meaning"], item.metadata["kind"].wanted
-            lines.append(f"  -{prefix}snap_{item.name} <{getattr(self, item.name)}>: {meaning} ({wanted})")
-        return "\n".join(lines)
+        return "\n".join(["Options of snappetsc.KSP:", *help_lines(TABLE, self, prefix)])
+
+    def texts(self) -> dict[str, str]:
+        """As they would be typed."""
+        given = {name: str(value) for name, value in vars(self).items() if value is not None}
+        return given | {"view": "false" if self.view is None else f":{self.view}"}
