@@ -1,5 +1,11 @@
 """DOLFINx: Navier-Stokes in a driven cavity by pressure correction: 3 solves a step. -n 40, -steps 100."""
 
+import sys
+
+import petsc4py
+
+petsc4py.init(sys.argv)
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

@@ -3,6 +3,12 @@
 -n 160, -steps 100; -moving lets the source travel; -fresh makes a new LinearProblem at each step.
 """
 
+import sys
+
+import petsc4py
+
+petsc4py.init(sys.argv)
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

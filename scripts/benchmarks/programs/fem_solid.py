@@ -1,5 +1,11 @@
 """DOLFINx: a neo-Hookean beam that sags under a growing load, by Newton's method. -n 6, -steps 20."""
 
+import sys
+
+import petsc4py
+
+petsc4py.init(sys.argv)
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh

@@ -1,4 +1,10 @@
-/* An orthonormal basis for the solutions seen lately. When it is full it keeps their leading POD modes. */
+/*
+  A basis X for the solutions seen lately. When it is full it keeps their leading POD modes.
+
+  It needs no Gram-Schmidt. A new vector is what a solve has added to its guess, so its image is nearly the residual
+  of a least-squares fit, which is orthogonal to the images of the others. The inner product of the POD is that of
+  the images too, and comes from the triangular factor that the fit has left.
+*/
 #include "guess.h"
 #include <petscblaslapack.h>
 
@@ -23,65 +29,85 @@ PetscErrorCode SNAPGuessExpand(SNAPSystem *system, const PetscScalar c[], Vec v)
 
   PetscFunctionBegin;
   PetscCall(VecGetArrayWrite(v, &entries));
-  PetscCall(SNAPGuessCombine(system, basis->vectors, basis->size, 1, c, 0, entries));
+  PetscCall(SNAPGuessCombine(system, basis->vectors, basis->size, c, entries));
   PetscCall(VecRestoreArrayWrite(v, &entries));
   PetscFunctionReturn(0);
 }
 
-/* The history's left singular vectors, k × k, and after them its k singular values. */
-static PetscErrorCode FindModes(SNAPSystem *system, PetscScalar modes[])
+/* image = R c, for the leading k × k block of the factor. Returns its norm. */
+static PetscReal ApplyFactor(const SNAPBasis *basis, PetscInt k, const PetscScalar c[], PetscScalar image[])
 {
-  SNAPBasis     *basis = &system->learner->basis;
-  const PetscInt k     = basis->size;
+  PetscReal squares = 0;
+
+  for (PetscInt i = 0; i < k; i++) image[i] = 0;
+  for (PetscInt j = 0; j < k; j++)
+    for (PetscInt i = 0; i <= j; i++) image[i] += basis->factor[j * basis->capacity + i] * c[j];
+  for (PetscInt i = 0; i < k; i++) squares += SNAPGuessSquare(image[i]);
+  return PetscSqrtReal(squares);
+}
+
+/* The coefficients of the history's POD modes, k × k, and after them k singular values. Rank 0 calls this. */
+static PetscErrorCode FindModes(const SNAPBasis *basis, PetscScalar modes[])
+{
+  const PetscInt     k = basis->size, m = basis->recorded;
+  const PetscBLASInt rows = (PetscBLASInt)k, columns = (PetscBLASInt)m, one = 1, length = 64 * (rows + columns);
+  PetscBLASInt       info;
+  PetscScalar       *images, *work;
+  PetscReal         *values, *scales;
+  int                threads;
 
   PetscFunctionBegin;
-  if (system->rank == 0) {
-    const PetscBLASInt rows = (PetscBLASInt)k, columns = (PetscBLASInt)basis->recorded, stride = (PetscBLASInt)basis->capacity, one = 1;
-    const PetscBLASInt length = 64 * (rows + columns);
-    PetscBLASInt       info;
-    PetscScalar       *work;
-    PetscReal         *values;
-    int                threads;
+  PetscCall(PetscCalloc4(k * m, &images, length, &work, 6 * k, &values, m, &scales));
+  for (PetscInt j = 0; j < m; j++) {
+    const PetscReal norm = ApplyFactor(basis, k, basis->history + j * basis->capacity, images + j * k);
 
-    PetscCall(PetscCalloc2(length, &work, 6 * k, &values));
-    PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
-    threads = SNAPGuessSetThreads(1);
-#if defined(PETSC_USE_COMPLEX)
-    LAPACKgesvd_("A", "N", &rows, &columns, basis->history, &stride, values, modes, &rows, work, &one, work, &length, values + k, &info);
-#else
-    LAPACKgesvd_("A", "N", &rows, &columns, basis->history, &stride, values, modes, &rows, work, &one, work, &length, &info);
-#endif
-    SNAPGuessSetThreads(threads); /* if it has not converged, the modes are orthonormal all the same */
-    PetscCall(PetscFPTrapPop());
-    for (PetscInt j = 0; j < k; j++) modes[k * k + j] = values[j];
-    PetscCall(PetscFree2(work, values));
+    scales[j] = SNAPGuessUsable(norm) ? basis->weights[j] / norm : 0;
+    for (PetscInt i = 0; i < k; i++) images[j * k + i] = scales[j] > 0 ? scales[j] * images[j * k + i] : 0;
   }
-  PetscCall(SNAPGuessBroadcast(system, modes, k * k + k));
-  system->work += system->ranks * (10.0 * k + 2.0 * basis->recorded) * k * k;
+  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
+  threads = SNAPGuessSetThreads(1);
+#if defined(PETSC_USE_COMPLEX)
+  LAPACKgesvd_("N", "O", &rows, &columns, images, &rows, values, work, &one, work, &one, work, &length, values + k, &info);
+#else
+  LAPACKgesvd_("N", "O", &rows, &columns, images, &rows, values, work, &one, work, &one, work, &length, &info);
+#endif
+  SNAPGuessSetThreads(threads);
+  PetscCall(PetscFPTrapPop());
+  /* Each mode is made of the solutions themselves, so a factor that is nearly singular does no harm. */
+  for (PetscInt mode = 0; !info && mode < k && values[mode] > PETSC_MACHINE_EPSILON * values[0]; mode++) {
+    for (PetscInt j = 0; j < m; j++) {
+      const PetscScalar share = PetscConj(images[j * k + mode]) * (scales[j] / values[mode]);
+
+      for (PetscInt i = 0; i < k; i++) modes[mode * k + i] += share * basis->history[j * basis->capacity + i];
+    }
+    modes[k * k + mode] = values[mode];
+  }
+  PetscCall(PetscFree4(images, work, values, scales));
   PetscFunctionReturn(0);
 }
 
-/* Shorten the history to `keep` columns. If that is below the size of the basis, drop the other modes. */
+/* Replace the history by its `keep` leading modes. If that is below the size of the basis, they become the basis. */
 static PetscErrorCode Compress(SNAPSystem *system, PetscInt keep)
 {
-  SNAPBasis     *basis = &system->learner->basis;
-  const PetscInt k     = basis->size;
-  PetscScalar   *modes, *values;
+  SNAPBasis      *basis   = &system->learner->basis;
+  const PetscInt  k       = basis->size;
+  const PetscBool shrinks = (PetscBool)(keep < k);
+  PetscScalar    *modes;
 
   PetscFunctionBegin;
-  PetscCall(PetscMalloc1(k * k + k, &modes));
-  PetscCall(FindModes(system, modes));
-  values = modes + k * k;
+  PetscCall(PetscCalloc1(k * k + k, &modes));
+  if (system->rank == 0) PetscCall(FindModes(basis, modes));
+  PetscCall(SNAPGuessBroadcast(system, modes, k * k + k));
+  system->work += system->ranks * (12.0 * k + 8.0 * basis->recorded) * k * k;
+  while (keep && modes[k * k + keep - 1] == 0) keep--;
   PetscCall(PetscArrayzero(basis->history, 3 * basis->capacity * basis->capacity));
   basis->recorded = keep;
   for (PetscInt j = 0; j < keep; j++) {
-    PetscScalar *column = basis->history + j * basis->capacity;
-
-    if (keep < k) column[j] = values[j];
-    else
-      for (PetscInt i = 0; i < k; i++) column[i] = values[j] * modes[j * k + i];
+    basis->weights[j] = PetscRealPart(modes[k * k + j]);
+    if (shrinks) basis->history[j * basis->capacity + j] = 1;
+    else PetscCall(PetscArraycpy(basis->history + j * basis->capacity, modes + j * k, k));
   }
-  if (keep < k) {
+  if (shrinks) {
     PetscCall(SNAPGuessRotateImage(system, modes, keep));
     PetscCall(SNAPGuessRotate(system, basis->vectors, k, modes, keep));
     basis->size = keep;
@@ -90,78 +116,91 @@ static PetscErrorCode Compress(SNAPSystem *system, PetscInt keep)
   PetscFunctionReturn(0);
 }
 
-/* Count the solution X c, so that its directions are not forgotten. */
-PetscErrorCode SNAPGuessRemember(SNAPSystem *system, const PetscScalar c[])
+static PetscErrorCode Record(SNAPBasis *basis, const PetscScalar c[])
 {
-  SNAPBasis *basis   = &system->learner->basis;
-  PetscReal  squares = 0;
+  PetscScalar *column = basis->history + basis->recorded * basis->capacity;
 
   PetscFunctionBegin;
-  for (PetscInt i = 0; i < basis->size; i++) squares += SNAPGuessSquare(c[i]);
-  if (!SNAPGuessUsable(squares)) PetscFunctionReturn(0);
-  if (basis->recorded == 3 * basis->capacity) PetscCall(Compress(system, basis->size));
-  for (PetscInt i = 0; i < basis->size; i++) basis->history[basis->recorded * basis->capacity + i] = c[i] / PetscSqrtReal(squares);
-  basis->recorded++;
+  PetscCall(PetscArrayzero(column, basis->capacity));
+  PetscCall(PetscArraycpy(column, c, basis->size));
+  basis->weights[basis->recorded++] = 1;
   PetscFunctionReturn(0);
 }
 
-/* Gram-Schmidt on the vector after the last of the basis, repeated only after cancellation. It adds to c. */
-static PetscErrorCode Orthogonalise(SNAPSystem *system, PetscScalar c[], PetscReal *length)
+/* Count a guess that was accepted, so that its directions are not forgotten. */
+PetscErrorCode SNAPGuessRemember(SNAPSystem *system, const SNAPFit *fit)
 {
-  const SNAPBasis *basis = &system->learner->basis;
-  const PetscInt   k     = basis->size;
-  PetscScalar     *next  = basis->vectors + (size_t)k * system->n, *dots;
+  SNAPBasis *basis = &system->learner->basis;
 
   PetscFunctionBegin;
-  PetscCall(PetscMalloc1(k + 1, &dots));
-  *length = 0;
-  for (int pass = 0; pass < 3; pass++) {
-    PetscReal whole, outside;
-
-    PetscCall(SNAPGuessDots(system, basis->vectors, k + 1, next, 1, dots, k + 1));
-    PetscCall(SNAPGuessSum(system, dots, k + 1));
-    outside = whole = PetscRealPart(dots[k]);
-    if (!SNAPGuessUsable(whole)) break;
-    if (k) PetscCall(SNAPGuessCombine(system, basis->vectors, k, -1, dots, 1, next));
-    for (PetscInt i = 0; i < k; i++) c[i] += dots[i], outside -= SNAPGuessSquare(dots[i]);
-    if (outside > 0.25 * whole) {
-      *length = PetscSqrtReal(outside);
-      break;
-    }
-  }
-  PetscCall(PetscFree(dots));
+  PetscCall(Record(basis, fit->c));
+  if (basis->recorded >= 2 * basis->capacity) PetscCall(Compress(system, basis->size));
   PetscFunctionReturn(0);
 }
 
-/* Take in the solution X c + rest. A basis that outgrows `most` vectors forgets a quarter. c is overwritten. */
-PetscErrorCode SNAPGuessLearn(SNAPSystem *system, Vec rest, PetscScalar c[], PetscInt most)
+/* Append (x - from) / size, where `from` may be NULL. */
+static PetscErrorCode Append(SNAPSystem *system, Vec from, PetscReal size)
 {
   SNAPBasis         *basis = &system->learner->basis;
-  const PetscScalar *entries;
+  const PetscReal    scale = 1 / size;
+  const PetscScalar *x, *start;
   PetscScalar       *next;
-  PetscReal          length, squares = 0;
 
   PetscFunctionBegin;
   if (!basis->vectors) { /* pages are touched only as it grows */
     PetscCall(PetscMalloc1((size_t)basis->capacity * system->n + 1, &basis->vectors));
-    PetscCall(PetscCalloc1(3 * basis->capacity * basis->capacity, &basis->history));
+    PetscCall(PetscCalloc3(3 * basis->capacity * basis->capacity, &basis->history, 3 * basis->capacity, &basis->weights, basis->capacity * basis->capacity, &basis->factor));
   }
   next = basis->vectors + (size_t)basis->size * system->n;
-  PetscCall(VecGetArrayRead(rest, &entries));
-  PetscCall(PetscArraycpy(next, entries, system->n));
-  PetscCall(VecRestoreArrayRead(rest, &entries));
-  PetscCall(Orthogonalise(system, c, &length));
-  for (PetscInt i = 0; i < basis->size; i++) squares += SNAPGuessSquare(c[i]);
-  if (length > 4 * PETSC_MACHINE_EPSILON * PetscSqrtReal(squares)) {
-    const PetscReal scale = 1 / length, fading = FADING;
-
-    for (PetscInt i = 0; i < system->n; i++) next[i] *= scale;
-    for (PetscInt i = 0; i < basis->recorded * basis->capacity; i++) basis->history[i] *= fading;
-    c[basis->size++] = length;
-    basis->version++;
+  PetscCall(VecGetArrayRead(system->x, &x));
+  if (from) {
+    PetscCall(VecGetArrayRead(from, &start));
+    for (PetscInt i = 0; i < system->n; i++) next[i] = scale * (x[i] - start[i]);
+    PetscCall(VecRestoreArrayRead(from, &start));
+  } else {
+    for (PetscInt i = 0; i < system->n; i++) next[i] = scale * x[i];
   }
-  system->work += 4.0 * system->N;
-  PetscCall(SNAPGuessRemember(system, c));
-  if (basis->size > most) PetscCall(Compress(system, most - most / 4));
+  PetscCall(VecRestoreArrayRead(system->x, &x));
+  for (PetscInt j = 0; j < basis->recorded; j++) basis->weights[j] *= FADING;
+  system->work += (basis->size < basis->touched ? 3.0 : 8.0) * system->N;
+  basis->size++;
+  basis->touched = PetscMax(basis->touched, basis->size);
+  basis->version++;
+  PetscFunctionReturn(0);
+}
+
+/*
+  Take in the answer of a solve that started at `from`, where the residual had the norm `size`. That point was the
+  guess of the fit if `guessed`. A basis that outgrows `most` vectors forgets a quarter, or all if none was of use.
+*/
+PetscErrorCode SNAPGuessLearn(SNAPSystem *system, SNAPFit *fit, PetscBool guessed, Vec from, PetscReal size, PetscInt most)
+{
+  SNAPBasis *basis = &system->learner->basis;
+  PetscInt   k;
+
+  PetscFunctionBegin;
+  if (!SNAPGuessUsable(size) || !SNAPGuessUsable(1 / size)) PetscFunctionReturn(0);
+  if (guessed) basis->used = PETSC_TRUE;
+  if (basis->size >= most && !basis->used) {
+    basis->size = basis->recorded = system->learner->image.size = system->learner->image.gram_size = 0;
+    fit->made = PETSC_FALSE;
+  }
+  if (basis->size >= most && !fit->made) PetscFunctionReturn(0);
+  k = basis->size;
+  PetscCall(Append(system, from, size));
+  if (fit->made && system->rank == 0) {
+    PetscScalar *column = basis->factor + k * basis->capacity;
+
+    ApplyFactor(basis, k, fit->c, column);
+    for (PetscInt i = 0; i < k; i++) column[i] *= guessed ? 0 : 1 / size;
+    column[k] = fit->residual / size;
+  }
+  if (!guessed) PetscCall(PetscArrayzero(fit->c, k));
+  fit->c[k] = size;
+  PetscCall(Record(basis, fit->c));
+  if (basis->size > most) {
+    PetscCall(Compress(system, most - most / 4));
+    basis->used = PETSC_FALSE;
+  } else if (fit->made && basis->recorded >= 2 * basis->capacity) PetscCall(Compress(system, basis->size));
   PetscFunctionReturn(0);
 }

@@ -8,7 +8,8 @@
 #include "guess.h"
 
 #define ALLOWANCE   0.025 /* of the work of a plain solve, as are the next three */
-#define FIRST_STAKE 0.5
+#define FIRST_STAKE 0.15
+#define BITS 6
 #define MOST_CREDIT 8.0
 #define BASIS_SHARE 0.3 /* what the upkeep of the basis may cost in each solve */
 #define CALL        5e3 /* the work that goes by in the calls and the reductions of an iteration, on each rank */
@@ -37,7 +38,7 @@ PetscReal SNAPGuessWorthwhile(const SNAPSystem *system)
   const SNAPBudget *budget = &system->learner->budget;
   const double      cost   = (budget->product + system->preconditioned * budget->application) / (budget->iteration * PetscMax(budget->iterations_per_bit, 0.01));
 
-  return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, 6)), 0.7 * budget->bits));
+  return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, BITS)), 0.7 * budget->bits));
 }
 
 /* The largest basis that is worth its upkeep, beside plain solves of this many iterations. */
@@ -46,7 +47,7 @@ PetscInt SNAPGuessAffordableSize(const SNAPSystem *system, PetscInt iterations)
   const SNAPGuessSettings *settings = &system->context->settings;
   const SNAPBudget        *budget   = &system->learner->budget;
   const double             plain    = (iterations + 1) * budget->iteration + (system->context->sequence->steady ? 0 : budget->setup);
-  const double             size     = BASIS_SHARE * plain / (6.0 * system->N);
+  const double             size     = BASIS_SHARE * plain / (2.0 * system->N);
 
   return settings->backoff ? (PetscInt)PetscMin(settings->max_snapshots, PetscMax(size, 8)) : settings->max_snapshots;
 }
@@ -71,15 +72,14 @@ PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *system, PetscLogDouble flops)
   PetscCall(SNAPGuessIsOneOf(system->program->pc, &light, PCNONE, PCJACOBI, PCSOR, PCMAT));
   PetscCall(SNAPGuessIsOneOf(system->program->pc, &levels, PCHYPRE, "amgx", PCGAMG, PCML, PCMG, PCHMG, PCHPDDM));
   if (PetscDefined(USE_COMPLEX)) sums[0] /= 4; /* PETSc logs real flops */
-  least             = stored ? sums[1] * (unlogged ? 8 : 1) + 8.0 * system->N : 30.0 * system->N;
+  least             = stored ? sums[1] * (unlogged ? 15 : 1) + 8.0 * system->N : 30.0 * system->N;
   budget->iteration = PetscMax(sums[0] / (system->ksp->its + 1), least) + CALL * system->ranks;
   /* With no count of its entries, either the matrix or the PC may be most of an iteration. */
   budget->product     = stored ? sums[1] + 0.2 * CALL * system->ranks : 0.7 * budget->iteration;
   budget->application = stored ? PetscMax(0.8 * (budget->iteration - budget->product), 0) : 0.7 * budget->iteration;
   budget->setup       = (budget->exact ? 10 : levels ? 6 : light ? 0 : 2) * budget->iteration;
   if (!budget->known) budget->credit = budget->stake = FIRST_STAKE * ((system->ksp->its + 1) * budget->iteration + budget->setup);
-  budget->known     = PETSC_TRUE;
-  budget->unchecked = 0;
+  budget->known = PETSC_TRUE;
   PetscFunctionReturn(0);
 }
 
@@ -94,8 +94,6 @@ void SNAPGuessSettle(SNAPSystem *system, double plain, double run)
   if (budget->asleep) {
     budget->asleep = (PetscBool)(budget->credit < budget->stake);
     if (!budget->asleep) budget->stake = PetscMin(2 * budget->stake, MOST_CREDIT * plain);
-  } else if (budget->credit < 0) {
-    budget->asleep    = system->context->settings.backoff;
-    budget->promising = PETSC_FALSE;
-  } else if (budget->credit >= MOST_CREDIT * plain) budget->stake = FIRST_STAKE * plain;
+  } else if (budget->credit < 0) budget->asleep = system->context->settings.backoff;
+  else if (budget->credit >= MOST_CREDIT * plain) budget->stake = FIRST_STAKE * plain;
 }

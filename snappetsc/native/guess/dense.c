@@ -50,9 +50,10 @@ PetscErrorCode SNAPGuessDots(SNAPSystem *system, const PetscScalar left[], Petsc
   PetscFunctionReturn(0);
 }
 
-/* y = alpha vectors c + beta y, for k > 0 vectors. */
-PetscErrorCode SNAPGuessCombine(SNAPSystem *system, const PetscScalar vectors[], PetscInt k, PetscScalar alpha, const PetscScalar c[], PetscScalar beta, PetscScalar y[])
+/* y = vectors c, for k > 0 vectors. */
+PetscErrorCode SNAPGuessCombine(SNAPSystem *system, const PetscScalar vectors[], PetscInt k, const PetscScalar c[], PetscScalar y[])
 {
+  const PetscScalar  one = 1, zero = 0;
   const PetscBLASInt columns = (PetscBLASInt)k, step = 1;
   PetscBLASInt       n;
 
@@ -61,7 +62,7 @@ PetscErrorCode SNAPGuessCombine(SNAPSystem *system, const PetscScalar vectors[],
   if (n) {
     const int threads = SNAPGuessSetThreads(1);
 
-    BLASgemv_("N", &n, &columns, &alpha, vectors, &n, c, &step, &beta, y, &step);
+    BLASgemv_("N", &n, &columns, &one, vectors, &n, c, &step, &zero, y, &step);
     SNAPGuessSetThreads(threads);
   }
   system->work += 2.0 * system->N * k * STREAMED;
@@ -79,6 +80,7 @@ PetscErrorCode SNAPGuessRotate(SNAPSystem *system, PetscScalar vectors[], PetscI
   int                threads;
 
   PetscFunctionBegin;
+  if (!m) PetscFunctionReturn(0);
   PetscCall(PetscBLASIntCast(system->n, &n));
   PetscCall(PetscMalloc1(block * m, &buffer));
   threads = SNAPGuessSetThreads(1);

@@ -4,6 +4,7 @@
     guess.c      the KSPGuess type, and its two hooks into the KSP
     solve.c      one solve: guess, run the program's method, learn
     krylov.c     the run of that method, under the program's convergence test
+    depth.c      how far below the tolerance that run goes
     operators.c  whether the matrices have changed, and so whether the PC needs a set-up
     budget.c     what guessing costs and saves
     basis.c      the span X of earlier solutions
@@ -46,11 +47,14 @@ typedef struct {
 } SNAPGuessStatistics;
 
 typedef struct {
-  PetscInt     size, capacity;
-  PetscScalar *vectors; /* n × capacity, orthonormal */
-  PetscScalar *history; /* capacity × 3 capacity: the weighted coordinates of solutions, one a column */
+  PetscInt     size, capacity, touched;
+  PetscScalar *vectors; /* n × capacity */
+  PetscScalar *factor;  /* capacity × capacity, on rank 0: R in the last fit's A X = Q R */
+  PetscScalar *history; /* capacity × 3 capacity: the coefficients of solutions, one a column */
+  PetscReal   *weights; /* of those */
   PetscInt     recorded;
   PetscInt64   version;
+  PetscBool    used; /* a solve has started from a guess since it was last compressed */
 } SNAPBasis;
 
 typedef struct {
@@ -74,23 +78,36 @@ typedef struct {
   uint64_t   draws;
 } SNAPSample;
 
+/* A least-squares fit of the right-hand side, in a norm of the fit's own. */
+typedef struct {
+  PetscBool    made;
+  PetscScalar *c;
+  PetscReal    residual, left; /* absolute, and over the right-hand side */
+} SNAPFit;
+
+typedef struct {
+  PetscReal overshoot;       /* the last residual norm of a plain solve over its tolerance */
+  PetscReal factor;          /* on the tolerance, that makes refinements needless; 0 if the program makes none */
+  PetscReal last, tolerance; /* of the last solve */
+  PetscBool seen, refined, was_fresh, was_deep;
+} SNAPDepth;
+
 /* Work is counted in flops of a sparse product, summed over the ranks. */
 typedef struct {
   double    iteration, product, application, setup; /* the work of one of each */
-  double    bits, iterations_per_bit;                   /* of plain solves */
-  double    overshoot;                              /* their last residual norm over their tolerance */
+  double    bits, iterations_per_bit;               /* of plain solves */
   double    credit, stake;                          /* the work that may be risked, and how much it takes to wake */
   double    direct_residual;                        /* the relative residual that preonly leaves */
   double    plain;                                  /* the work of the last solve, had it been plain */
   double    unchecked;                              /* work since the last plain solve */
   PetscBool asleep, known, exact;
-  PetscBool promising; /* a guess has been worth starting from since it last slept */
 } SNAPBudget;
 
 typedef struct {
   SNAPBasis  basis;
   SNAPImage  image;
   SNAPSample sample;
+  SNAPDepth  depth;
   SNAPBudget budget;
 } SNAPLearner;
 
@@ -159,15 +176,21 @@ typedef struct {
 
 /* What a run of the method is to do, and what it saw. */
 typedef struct SNAPRun {
-  PetscBool from_guess;
-  PetscReal first;     /* the norm at the program's starting point */
-  PetscReal guess;     /* and at the guess */
-  PetscReal tolerance; /* on that norm */
-  PetscInt  needed;    /* the iterations after which the program's test was first met, or -1 */
-  PetscBool needless;  /* the program's starting point met it */
-  PetscBool met;       /* the run has ended on a tolerance */
-  PetscReal level, goal;
-  PetscInt  plain, limit;
+  PetscBool   from_guess;
+  PetscBool   as_given;    /* it is to stop where the program's test says */
+  PetscBool   standard;    /* that test is KSPConvergedDefault() */
+  PetscReal   first;       /* the norm at the program's starting point */
+  PetscReal   guess;       /* and where the run starts */
+  PetscReal   tolerance;   /* on that norm */
+  PetscReal   level, goal; /* the norms that it must reach, and that it may */
+  PetscInt    limit;       /* the iterations for the latter */
+  PetscInt    plain;       /* the iterations of a plain solve, roughly */
+  PetscInt    needed;      /* the iterations after which the program's test was first met, or -1 */
+  PetscReal   met_at;      /* and the norm then */
+  PetscBool   refines;     /* it solves for the residual of the last */
+  PetscBool   deep;        /* it goes on so that the next need not */
+  PetscBool   needless;    /* the program's starting point met the test */
+  PetscBool   met;         /* the run has ended on a tolerance */
   SNAPSystem *system;
   PetscErrorCode (*test)(KSP, PetscInt, PetscReal, KSPConvergedReason *, void *);
 } SNAPRun;
@@ -190,6 +213,7 @@ PETSC_INTERN PetscErrorCode          SNAPGuessView(KSPGuess, PetscViewer);
 PETSC_INTERN PetscErrorCode SNAPGuessJoinSequence(SNAPGuessContext *, KSP);
 PETSC_INTERN PetscErrorCode SNAPGuessLeaveSequence(SNAPGuessContext *);
 PETSC_INTERN PetscErrorCode SNAPGuessFitLayout(SNAPSystem *);
+PETSC_INTERN PetscErrorCode SNAPGuessMakeVectors(SNAPSystem *);
 PETSC_INTERN PetscErrorCode SNAPGuessStartReport(KSP, const char[]);
 PETSC_INTERN PetscErrorCode SNAPGuessDescribe(const SNAPGuessStatistics *, size_t, char[]);
 
@@ -197,7 +221,12 @@ PETSC_INTERN PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *, PetscBool *,
 PETSC_INTERN PetscErrorCode SNAPGuessNorm(SNAPSystem *, Vec, Vec, PetscReal *);
 PETSC_INTERN PetscErrorCode SNAPGuessTolerance(SNAPSystem *, PetscReal, PetscReal *);
 PETSC_INTERN PetscErrorCode SNAPGuessRun(SNAPSystem *, SNAPRun *);
-PETSC_INTERN PetscReal      SNAPGuessLevel(const SNAPSystem *, PetscReal, PetscReal);
+
+PETSC_INTERN PetscBool SNAPGuessRefines(const SNAPDepth *, PetscReal);
+PETSC_INTERN PetscReal SNAPGuessLevel(const SNAPSystem *, PetscReal, PetscReal);
+PETSC_INTERN void      SNAPGuessAim(SNAPRun *);
+PETSC_INTERN PetscBool SNAPGuessGoesOn(SNAPRun *, PetscInt, PetscReal);
+PETSC_INTERN int       SNAPGuessAdjustDepth(SNAPSystem *, const SNAPRun *);
 
 PETSC_INTERN PetscErrorCode SNAPGuessHasRows(Mat, PetscBool *);
 PETSC_INTERN PetscErrorCode SNAPGuessProduct(SNAPSystem *, Vec, Vec);
@@ -216,18 +245,18 @@ PETSC_INTERN void           SNAPGuessSettle(SNAPSystem *, double, double);
 
 PETSC_INTERN PetscErrorCode SNAPGuessBasisVector(SNAPSystem *, PetscInt, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessExpand(SNAPSystem *, const PetscScalar[], Vec);
-PETSC_INTERN PetscErrorCode SNAPGuessRemember(SNAPSystem *, const PetscScalar[]);
-PETSC_INTERN PetscErrorCode SNAPGuessLearn(SNAPSystem *, Vec, PetscScalar[], PetscInt);
+PETSC_INTERN PetscErrorCode SNAPGuessRemember(SNAPSystem *, const SNAPFit *);
+PETSC_INTERN PetscErrorCode SNAPGuessLearn(SNAPSystem *, SNAPFit *, PetscBool, Vec, PetscReal, PetscInt);
 
-PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, PetscBool, Vec, PetscScalar[], PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, PetscBool, Vec, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessRotateImage(SNAPSystem *, const PetscScalar[], PetscInt);
-PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, PetscScalar[], PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessScore(SNAPSystem *, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessBackwardError(SNAPSystem *, Vec, Vec, PetscReal *);
 
 PETSC_INTERN int            SNAPGuessSetThreads(int);
 PETSC_INTERN PetscErrorCode SNAPGuessDots(SNAPSystem *, const PetscScalar[], PetscInt, const PetscScalar[], PetscInt, PetscScalar[], PetscInt);
-PETSC_INTERN PetscErrorCode SNAPGuessCombine(SNAPSystem *, const PetscScalar[], PetscInt, PetscScalar, const PetscScalar[], PetscScalar, PetscScalar[]);
+PETSC_INTERN PetscErrorCode SNAPGuessCombine(SNAPSystem *, const PetscScalar[], PetscInt, const PetscScalar[], PetscScalar[]);
 PETSC_INTERN PetscErrorCode SNAPGuessRotate(SNAPSystem *, PetscScalar[], PetscInt, const PetscScalar[], PetscInt);
 PETSC_INTERN PetscErrorCode SNAPGuessSum(const SNAPSystem *, PetscScalar[], PetscInt);
 PETSC_INTERN PetscErrorCode SNAPGuessBroadcast(const SNAPSystem *, PetscScalar[], PetscInt);

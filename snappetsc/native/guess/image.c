@@ -2,7 +2,7 @@
   Least squares over all rows of Z = A X, or of B A X, whose residual is what a preconditioned norm measures.
 
   Z lasts as long as the operators do, so a new basis vector costs one product. The normal equations will do:
-  X is orthonormal, and the Krylov method forms the true residual of every guess.
+  The columns of Z are nearly orthogonal, and the Krylov method forms the true residual of every guess.
 */
 #include "guess.h"
 #include <petscblaslapack.h>
@@ -56,9 +56,9 @@ PetscErrorCode SNAPGuessRotateImage(SNAPSystem *system, const PetscScalar modes[
 }
 
 /* c holds Z' rhs and then rhs' rhs. Overwrite them with the coefficients and the relative residual. */
-static PetscErrorCode SolveNormalEquations(const SNAPImage *image, PetscInt stride, PetscScalar c[])
+static PetscErrorCode SolveNormalEquations(const SNAPImage *image, SNAPBasis *basis, PetscScalar c[])
 {
-  const PetscInt     k    = image->size;
+  const PetscInt     k = image->size, stride = basis->capacity;
   const PetscBLASInt size = (PetscBLASInt)k, one = 1;
   PetscBLASInt       info = 1;
   PetscScalar       *factor, *solution;
@@ -86,6 +86,7 @@ static PetscErrorCode SolveNormalEquations(const SNAPImage *image, PetscInt stri
   for (PetscInt j = 0; j < k; j++) {
     squares -= PetscRealPart(PetscConj(c[j]) * scales[j] * solution[j]);
     c[j] = scales[j] * solution[j];
+    for (PetscInt i = 0; i <= j; i++) basis->factor[j * stride + i] = scales[j] > 0 ? factor[j * k + i] / scales[j] : 0;
   }
   c[k] = info || PetscIsInfOrNanReal(squares) || c[k] == 0 ? 1 : PetscSqrtReal(PetscAbsReal(squares) / PetscRealPart(c[k]));
   PetscCall(PetscFree3(factor, solution, scales));
@@ -93,12 +94,14 @@ static PetscErrorCode SolveNormalEquations(const SNAPImage *image, PetscInt stri
 }
 
 /* The c that minimises ‖Z c - rhs‖, and that minimum over ‖rhs‖, which is right down to about 1e-7. */
-PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, Vec rhs, PetscScalar c[], PetscReal *left)
+PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, Vec rhs, SNAPFit *fit)
 {
   const SNAPSequence *sequence = system->context->sequence;
   SNAPImage          *image    = &system->learner->image;
   const PetscInt      k = system->learner->basis.size, stride = system->learner->basis.capacity;
   const PetscScalar  *entries;
+  PetscScalar        *c = fit->c;
+  PetscReal           whole;
 
   PetscFunctionBegin;
   if (image->version != sequence->version || image->preconditioned != preconditioned || (preconditioned && image->pc_version != sequence->pc_version)) image->size = image->gram_size = 0;
@@ -120,9 +123,12 @@ PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, V
   PetscCall(SNAPGuessDots(system, entries, 1, entries, 1, c + k, 1));
   PetscCall(VecRestoreArrayRead(rhs, &entries));
   PetscCall(SNAPGuessSum(system, c, k + 1));
-  if (system->rank == 0) PetscCall(SolveNormalEquations(image, stride, c));
+  whole = PetscSqrtReal(PetscRealPart(c[k]));
+  if (system->rank == 0) PetscCall(SolveNormalEquations(image, &system->learner->basis, c));
   PetscCall(SNAPGuessBroadcast(system, c, k + 1));
   system->work += system->ranks * (0.3 * k + 10) * k * k;
-  *left = PetscRealPart(c[k]);
+  fit->left     = PetscMax(PetscRealPart(c[k]), PETSC_SQRT_MACHINE_EPSILON);
+  fit->residual = fit->left * whole;
+  fit->made     = SNAPGuessUsable(whole);
   PetscFunctionReturn(0);
 }

@@ -7,8 +7,6 @@
 #include "guess.h"
 #include <petsc/private/pcimpl.h>
 
-#define SAFETY 0.5
-
 /* Whether a guess can do this solve no harm, and whether the method only applies the PC once. */
 PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *system, PetscBool *takes, PetscBool *once)
 {
@@ -72,46 +70,6 @@ PetscErrorCode SNAPGuessTolerance(SNAPSystem *system, PetscReal first, PetscReal
   PetscFunctionReturn(0);
 }
 
-/*
-  The norm at which a guessed solve is as good as a plain one. Those end below their tolerance, some far below, and
-  programs come to rely on it. And the errors of guesses have a trend, so over many time steps they add up faster.
-*/
-PetscReal SNAPGuessLevel(const SNAPSystem *system, PetscReal first, PetscReal tolerance)
-{
-  const PetscReal level = (PetscReal)(SAFETY * system->learner->budget.overshoot) * tolerance;
-
-  return PetscMin(tolerance, PetscMax(level, 4500 * PETSC_MACHINE_EPSILON * first));
-}
-
-/* Set the levels of a run, once the program's test has seen iteration 0. */
-static void Aim(SNAPRun *run, PetscBool standard)
-{
-  const SNAPSystem *system = run->system;
-  KSP               program = system->program;
-  const PetscReal   margin  = system->context->settings.margin;
-
-  run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
-  run->plain     = SNAPGuessPlainIterations(&system->learner->budget, run->first, run->tolerance);
-  run->level     = SNAPGuessLevel(system, run->first, run->tolerance);
-  /* A loose tolerance, as an inexact Newton method sets, gets a narrow margin. */
-  run->goal = run->tolerance * PetscMax(margin, run->tolerance / run->first);
-  run->goal = PetscMin(run->level, PetscMax(run->goal, 50 * PETSC_MACHINE_EPSILON * run->first));
-}
-
-/*
-  A guess is no more accurate than the solutions that it is made from, and extrapolation magnifies their errors. So
-  a part of the iterations that the guess has saved goes on the margin, which saves whole solves later.
-*/
-static PetscBool GoesOn(SNAPRun *run, PetscInt iteration, PetscReal norm)
-{
-  if (run->needed < 0) {
-    run->needed = iteration;
-    run->limit  = iteration + (PetscInt)(0.5 * (run->plain - iteration));
-  }
-  if (iteration >= run->system->ksp->max_it || iteration > run->needed + run->plain) return PETSC_FALSE;
-  return (PetscBool)(norm > run->level || (iteration > 0 && iteration < run->limit && norm > run->goal));
-}
-
 static PetscBool Met(KSPConvergedReason reason)
 {
   return (PetscBool)(reason == KSP_CONVERGED_RTOL || reason == KSP_CONVERGED_ATOL);
@@ -134,18 +92,19 @@ static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSP
     code            = run->test(ksp, 0, run->first, reason, data);
     ksp->guess_zero = zero;
     PetscCall(code);
-    Aim(run, standard);
+    run->standard  = standard;
+    run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
+    SNAPGuessAim(run);
     run->needless = (PetscBool)(*reason > 0);
     if (*reason || !run->from_guess) PetscFunctionReturn(0);
   }
   PetscCall(run->test(ksp, PetscMax(iteration, 1), norm, reason, data));
-  if (!run->from_guess) PetscFunctionReturn(0);
   if (iteration == 0 && !Met(*reason)) *reason = KSP_CONVERGED_ITERATING;
-  if (Met(*reason) && (standard || iteration == 0) && GoesOn(run, iteration, norm)) *reason = KSP_CONVERGED_ITERATING;
+  if (Met(*reason) && (standard || iteration == 0) && SNAPGuessGoesOn(run, iteration, norm)) *reason = KSP_CONVERGED_ITERATING;
   PetscFunctionReturn(0);
 }
 
-/* Run the method from what x holds. A run from a guess may fail without an error, since a plain one will follow. */
+/* Run the method from what x holds. Unless it runs as given it may fail without an error: a plain run follows. */
 PetscErrorCode SNAPGuessRun(SNAPSystem *system, SNAPRun *run)
 {
   KSP             ksp   = system->ksp;
@@ -158,7 +117,8 @@ PetscErrorCode SNAPGuessRun(SNAPSystem *system, SNAPRun *run)
   run->needed          = -1;
   system->context->run = run;
   ksp->converged       = Converged;
-  if (run->from_guess) ksp->guess_zero = ksp->errorifnotconverged = PETSC_FALSE;
+  if (run->from_guess) ksp->guess_zero = PETSC_FALSE;
+  if (!run->as_given) ksp->errorifnotconverged = PETSC_FALSE;
   code                     = system->method(ksp);
   ksp->converged           = run->test;
   ksp->guess_zero          = system->zero_start;

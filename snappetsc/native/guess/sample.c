@@ -12,6 +12,9 @@
 #define UNIFORM    0.25 /* the part of the rows that is drawn without regard to the scores */
 #define AGREEMENT  3    /* rows are trusted if the true residual is at most this many times theirs */
 #define ROUNDS     3
+#define SCORE_FADING 0.8
+#define RESCORE 4
+#define ROUNDING 1000
 
 /* An entry of a sampled row whose column belongs to another rank. */
 typedef struct {
@@ -29,7 +32,7 @@ static PetscErrorCode ScaleRows(SNAPSystem *system)
 
   PetscFunctionBegin;
   if (!system->preconditioned) PetscCall(PetscFree(sample->scales));
-  if (!system->preconditioned || (sample->scales && basis->version < sample->scaled + 16)) PetscFunctionReturn(0);
+  if (!system->preconditioned || (sample->scales && basis->version < sample->scaled + 64)) PetscFunctionReturn(0);
   if (!sample->scales) PetscCall(PetscMalloc1(system->n + 1, &sample->scales));
   PetscCall(MatGetRowMaxAbs(system->A, largest, NULL));
   PetscCall(VecGetArrayRead(largest, &entries));
@@ -67,7 +70,7 @@ static PetscErrorCode ScaledNorm(SNAPSystem *system, Vec v, PetscReal *norm)
 static PetscErrorCode AddScores(SNAPSystem *system, Vec v, PetscReal norm)
 {
   SNAPSample        *sample = &system->learner->sample;
-  const PetscReal    fading = 1 - 1 / (PetscReal)(system->learner->basis.size + 1), inverse = 1 / norm, *scales = sample->scales;
+  const PetscReal    fading = SCORE_FADING, inverse = 1 / norm, *scales = sample->scales;
   PetscReal         *scores = sample->scores;
   const PetscScalar *entries;
 
@@ -82,15 +85,19 @@ static PetscErrorCode AddScores(SNAPSystem *system, Vec v, PetscReal norm)
   PetscFunctionReturn(0);
 }
 
-/* Add the scores of the image of the direction that the basis is about to take in. */
+/* Add the scores of the image of the direction that the basis is about to take in. Some of them are enough. */
 PetscErrorCode SNAPGuessScore(SNAPSystem *system, Vec image)
 {
-  PetscReal norm;
+  SNAPSample      *sample = &system->learner->sample;
+  const SNAPBasis *basis  = &system->learner->basis;
+  PetscReal        norm;
 
   PetscFunctionBegin;
+  if (sample->scores && basis->version <= sample->scored + basis->size / RESCORE) PetscFunctionReturn(0);
+  if (!sample->scores) PetscCall(PetscCalloc1(system->n + 1, &sample->scores));
   PetscCall(ScaledNorm(system, image, &norm));
   PetscCall(AddScores(system, image, norm));
-  system->learner->sample.scored = system->learner->basis.version + 1;
+  sample->scored = basis->version;
   PetscFunctionReturn(0);
 }
 
@@ -202,14 +209,14 @@ static PetscErrorCode Assemble(SNAPSystem *system, PetscInt stride, PetscScalar 
   PetscFunctionReturn(0);
 }
 
-/* Solve by QR, with k further rows that keep dependent columns in bounds. c gets the coefficients and the residual norm. */
-static PetscErrorCode SolveLeastSquares(PetscInt rows, PetscInt k, PetscScalar problem[], PetscScalar c[])
+/* Solve by QR, with k further rows that keep dependent columns in bounds. c gets the coefficients and two norms. */
+static PetscErrorCode SolveLeastSquares(SNAPBasis *basis, PetscInt rows, PetscScalar problem[], PetscScalar c[])
 {
-  const PetscInt     stride = rows + k;
+  const PetscInt     k = basis->size, stride = rows + k;
   const PetscBLASInt m = (PetscBLASInt)stride, n = (PetscBLASInt)k, one = 1, length = 64 * (n + 1);
   PetscBLASInt       info;
   PetscScalar       *work, *rhs = problem + k * stride;
-  PetscReal          squares = 0;
+  PetscReal          squares = 0, whole = 0;
   int                threads;
 
   PetscFunctionBegin;
@@ -219,6 +226,7 @@ static PetscErrorCode SolveLeastSquares(PetscInt rows, PetscInt k, PetscScalar p
     for (PetscInt i = 0; i < rows; i++) column += SNAPGuessSquare(problem[j * stride + i]);
     problem[j * stride + rows + j] = column > 0 ? 16 * PETSC_MACHINE_EPSILON * PetscSqrtReal(column) : 1;
   }
+  for (PetscInt i = 0; i < rows; i++) whole += SNAPGuessSquare(rhs[i]);
   PetscCall(PetscMalloc1(length, &work));
   PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
   threads = SNAPGuessSetThreads(1);
@@ -228,7 +236,9 @@ static PetscErrorCode SolveLeastSquares(PetscInt rows, PetscInt k, PetscScalar p
   PetscCall(PetscFree(work));
   for (PetscInt i = k; i < stride; i++) squares += SNAPGuessSquare(rhs[i]);
   PetscCall(PetscArraycpy(c, rhs, k));
-  c[k] = info ? PETSC_MAX_REAL : PetscSqrtReal(squares);
+  for (PetscInt j = 0; j < k; j++) PetscCall(PetscArraycpy(basis->factor + j * basis->capacity, problem + j * stride, j + 1));
+  c[k]     = info ? PETSC_MAX_REAL : PetscSqrtReal(squares);
+  c[k + 1] = PetscSqrtReal(whole);
   PetscFunctionReturn(0);
 }
 
@@ -242,52 +252,42 @@ static PetscErrorCode Fit(SNAPSystem *system, PetscScalar c[])
   if (!sample->drawn) PetscCall(Draw(system));
   PetscCall(PetscCalloc1((size_t)(sample->total + k) * (k + 1), &problem));
   PetscCall(Assemble(system, sample->total + k, problem));
-  if (system->rank == 0) PetscCall(SolveLeastSquares(sample->total, k, problem, c));
-  PetscCall(SNAPGuessBroadcast(system, c, k + 1));
+  if (system->rank == 0) PetscCall(SolveLeastSquares(&system->learner->basis, sample->total, problem, c));
+  PetscCall(SNAPGuessBroadcast(system, c, k + 2));
   PetscCall(PetscFree(problem));
   system->work += system->ranks * (double)(sample->total + k) * k * k;
   PetscFunctionReturn(0);
 }
 
 /*
-  Fit c, and give the norm of its true residual over that of the right-hand side, both with scaled rows.
-  If that is below `worthwhile`, X c is in the context's guess and its residual in scratch[1].
+  Fit with scaled rows. If the sampled residual is below `worthwhile`, relative to the right-hand side, go on to the
+  true one: then X c is in the context's guess and its residual in scratch[1].
 */
-PetscErrorCode SNAPGuessFitSample(SNAPSystem *system, PetscReal worthwhile, PetscScalar c[], PetscReal *left)
+PetscErrorCode SNAPGuessFitSample(SNAPSystem *system, PetscReal worthwhile, SNAPFit *fit)
 {
-  SNAPSample      *sample   = &system->learner->sample;
-  const SNAPBasis *basis    = &system->learner->basis;
-  Vec              residual = system->context->scratch[1], guess = system->context->guess;
-  PetscReal        whole, norm;
+  const PetscInt k        = system->learner->basis.size;
+  Vec            residual = system->context->scratch[1], guess = system->context->guess;
 
   PetscFunctionBegin;
-  *left = 1;
   PetscCall(ScaleRows(system));
-  PetscCall(ScaledNorm(system, system->rhs, &whole));
-  if (!SNAPGuessUsable(whole)) PetscFunctionReturn(0);
-  if (!sample->scores) {
-    PetscCall(PetscCalloc1(system->n + 1, &sample->scores));
-    PetscCall(AddScores(system, system->rhs, whole));
-  }
-  if (sample->scored != basis->version) { /* the basis has grown without a guess from these rows */
-    PetscCall(SNAPGuessBasisVector(system, basis->size - 1, guess));
-    PetscCall(SNAPGuessProduct(system, guess, residual));
-    PetscCall(SNAPGuessScore(system, residual));
-    sample->scored = basis->version;
-  }
+  if (!system->learner->sample.scores) PetscCall(SNAPGuessScore(system, system->rhs));
   for (int round = 0; round < ROUNDS; round++) {
-    PetscReal estimate;
+    PetscReal estimate, whole;
 
-    PetscCall(Fit(system, c));
-    estimate = PetscRealPart(c[basis->size]);
-    *left    = 1;
-    if (!(estimate < worthwhile * whole)) break;
-    PetscCall(SNAPGuessExpand(system, c, guess));
+    PetscCall(Fit(system, fit->c));
+    fit->residual = estimate = PetscRealPart(fit->c[k]);
+    whole                    = PetscRealPart(fit->c[k + 1]);
+    fit->made                = (PetscBool)(SNAPGuessUsable(whole) && estimate < PETSC_MAX_REAL);
+    fit->left                = 1;
+    if (!fit->made || !(estimate < worthwhile * whole)) break;
+    PetscCall(SNAPGuessExpand(system, fit->c, guess));
     PetscCall(SNAPGuessResidual(system, guess, residual));
-    PetscCall(ScaledNorm(system, residual, &norm));
-    *left = norm / whole;
-    if (norm <= AGREEMENT * estimate + 1000 * PETSC_MACHINE_EPSILON * whole) break;
-    PetscCall(AddScores(system, residual, norm));
+    PetscCall(ScaledNorm(system, residual, &fit->residual));
+    fit->made = (PetscBool)(fit->residual < PETSC_MAX_REAL);
+    if (!fit->made) break;
+    fit->left = fit->residual / whole;
+    if (fit->residual <= AGREEMENT * estimate + ROUNDING * PETSC_MACHINE_EPSILON * whole) break;
+    PetscCall(AddScores(system, residual, fit->residual));
   }
   PetscFunctionReturn(0);
 }

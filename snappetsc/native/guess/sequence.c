@@ -46,7 +46,7 @@ static PetscErrorCode Forget(SNAPSequence *sequence)
   PetscFunctionBegin;
   for (SNAPLearner *learner = sequence->learners; learner < sequence->learners + 2; learner++) {
     PetscCall(PetscFree(learner->basis.vectors));
-    PetscCall(PetscFree(learner->basis.history));
+    PetscCall(PetscFree3(learner->basis.history, learner->basis.weights, learner->basis.factor));
     PetscCall(PetscFree(learner->image.vectors));
     PetscCall(PetscFree(learner->image.gram));
     PetscCall(PetscFree(learner->sample.scores));
@@ -158,7 +158,7 @@ PetscErrorCode SNAPGuessJoinSequence(SNAPGuessContext *context, KSP ksp)
   PetscFunctionReturn(0);
 }
 
-/* Choose the learner of a system and make its vectors. Under a new layout everything starts again. */
+/* Choose the learner of a system. Under a new layout everything starts again. */
 PetscErrorCode SNAPGuessFitLayout(SNAPSystem *system)
 {
   SNAPGuessContext *context  = system->context;
@@ -182,9 +182,17 @@ PetscErrorCode SNAPGuessFitLayout(SNAPSystem *system)
 
     PetscCall(VecGetOwnershipRanges(context->start, &own));
     PetscCall(PetscObjectTypeCompare((PetscObject)context->start, ((PetscObject)system->x)->type_name, &same));
-    if (same && !memcmp(own, ranges, bytes)) PetscFunctionReturn(0);
-    PetscCall(SNAPGuessFreeVectors(context));
+    if (!same || memcmp(own, ranges, bytes)) PetscCall(SNAPGuessFreeVectors(context));
   }
+  PetscFunctionReturn(0);
+}
+
+PetscErrorCode SNAPGuessMakeVectors(SNAPSystem *system)
+{
+  SNAPGuessContext *context = system->context;
+
+  PetscFunctionBegin;
+  if (context->start) PetscFunctionReturn(0);
   PetscCall(VecDuplicate(system->x, &context->start));
   PetscCall(VecDuplicate(system->x, &context->guess));
   PetscCall(VecDuplicate(system->x, &context->residual));

@@ -4,6 +4,7 @@
 
 #define EXACT_BELOW  1e-7  /* a PC that leaves this relative residual after one application is a direct solver */
 #define DIRECT_ERROR 1e-12 /* the backward error with which a guess may stand in for one */
+#define IMAGE 0
 #define RECHECK      40    /* after the work of this many plain solves, one more shows what they cost now */
 
 /* The course of a solve. */
@@ -12,8 +13,7 @@ typedef struct {
   PetscBool    pending; /* the PC is out of date */
   PetscBool    skipped; /* and stays so */
   PetscBool    sampled; /* the guess is from sampled rows */
-  PetscReal    left;    /* its residual over that of the program's starting point, as the fit measures them */
-  PetscScalar *c;       /* its coefficients */
+  SNAPFit      fit;
   SNAPRun      run;
   double       seconds; /* in the PC's set-up and the method */
 } Course;
@@ -31,29 +31,28 @@ static PetscErrorCode SetUpPC(SNAPSystem *system, Course *course)
 /* Put X c into the context's guess, if the basis holds a correction that is worth starting from. */
 static PetscErrorCode Fit(SNAPSystem *system, Course *course)
 {
-  SNAPGuessContext  *context = system->context;
-  const SNAPLearner *learner = system->learner;
+  SNAPGuessContext  *context    = system->context;
+  const SNAPLearner *learner    = system->learner;
   const PetscReal    worthwhile = SNAPGuessWorthwhile(system);
-  /* The image costs a product for each basis vector. Make it once the operators have lasted long enough to repay that. */
-  const PetscBool lasting = (PetscBool)(!course->pending && 2 * context->sequence->steady >= learner->basis.size);
-  const PetscBool current = (PetscBool)(!course->pending && learner->image.size && learner->image.version == context->sequence->version && (!system->preconditioned || learner->image.pc_version == context->sequence->pc_version));
-  PetscBool       rows;
+  SNAPFit           *fit        = &course->fit;
+  PetscBool          rows;
 
   PetscFunctionBegin;
   PetscCall(SNAPGuessHasRows(system->A, &rows));
-  course->sampled = (PetscBool)(rows && !system->ksp->transpose_solve && !(lasting && learner->budget.promising) && !current);
+  course->sampled = (PetscBool)(rows && !system->ksp->transpose_solve && !IMAGE);
   if (course->sampled) {
-    PetscCall(SNAPGuessFitSample(system, worthwhile, course->c, &course->left));
+    PetscCall(SNAPGuessFitSample(system, worthwhile, fit));
   } else {
-    const PetscBool preconditioned = (PetscBool)(system->preconditioned && (lasting || (current && learner->image.preconditioned)));
+    const PetscBool preconditioned = (PetscBool)(system->preconditioned && !course->pending && IMAGE > 1);
+    const PetscInt  lacking        = learner->basis.size - (learner->image.version == context->sequence->version ? learner->image.size : 0);
 
+    if (context->settings.backoff && (lacking - 1) * learner->budget.product > learner->budget.credit) PetscFunctionReturn(0);
     if (preconditioned) PetscCall(SNAPGuessNorm(system, system->rhs, context->guess, &course->run.first));
-    PetscCall(SNAPGuessFitImage(system, preconditioned, preconditioned ? context->guess : system->rhs, course->c, &course->left));
-    if (course->left < worthwhile) PetscCall(SNAPGuessExpand(system, course->c, context->guess));
-    if (course->left < worthwhile && course->pending) PetscCall(SNAPGuessResidual(system, context->guess, context->scratch[1]));
+    PetscCall(SNAPGuessFitImage(system, preconditioned, preconditioned ? context->guess : system->rhs, fit));
+    if (fit->made && fit->left < worthwhile) PetscCall(SNAPGuessExpand(system, fit->c, context->guess));
+    if (fit->made && fit->left < worthwhile && course->pending) PetscCall(SNAPGuessResidual(system, context->guess, context->scratch[1]));
   }
-  course->run.from_guess = (PetscBool)(course->left < worthwhile);
-  if (course->run.from_guess) system->learner->budget.promising = PETSC_TRUE;
+  course->run.from_guess = (PetscBool)(fit->made && fit->left < worthwhile);
   PetscFunctionReturn(0);
 }
 
@@ -85,7 +84,7 @@ static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, Course *course)
   if (course->once) {
     const PetscReal rtol = system->program->rtol;
 
-    PetscCall(MatchesDirectSolver(system, settings->rtol_named || rtol != (PetscReal)1e-5 ? rtol : DIRECT_ERROR, &course->skipped));
+    PetscCall(MatchesDirectSolver(system, system->context->outer && (settings->rtol_named || rtol != (PetscReal)1e-5) ? rtol : DIRECT_ERROR, &course->skipped));
     PetscFunctionReturn(0);
   }
   if (!may && system->learner->budget.exact) PetscCall(MatchesDirectSolver(system, DIRECT_ERROR, &may));
@@ -121,7 +120,8 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
   run->first = -1;
   PetscCall(Fit(system, course));
   if (!run->from_guess) PetscFunctionReturn(0);
-  PetscCall(system->zero_start ? VecCopy(context->guess, system->x) : VecAXPY(system->x, 1, context->guess));
+  if (!system->zero_start) PetscCall(VecAXPY(context->guess, 1, context->start));
+  PetscCall(VecCopy(context->guess, system->x));
   if (course->pending) PetscCall(TrySkippingSetUp(system, course));
   if (course->once && course->skipped) {
     ksp->its    = 0;
@@ -148,98 +148,118 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
   PetscFunctionReturn(0);
 }
 
-/* The program's own solve. While the learner is awake it shows what such solves cost and achieve. */
-static PetscErrorCode SolvePlainly(SNAPSystem *system, Course *course)
+/* Note what a solve from the program's starting point has cost and achieved. */
+static PetscErrorCode Observe(SNAPSystem *system, Course *course, PetscLogDouble flops)
 {
-  KSP            ksp    = system->ksp;
   SNAPBudget    *budget = &system->learner->budget;
   SNAPRun       *run    = &course->run;
-  PetscLogDouble before, after;
-  PetscReal      last;
+  const PetscInt its    = run->needed > 0 ? run->needed : system->ksp->its;
+  PetscReal      last   = run->needed > 0 ? run->met_at : system->ksp->rnorm;
 
   PetscFunctionBegin;
-  if (course->pending) PetscCall(SetUpPC(system, course));
-  *run = (SNAPRun){0};
-  PetscCall(PetscGetFlops(&before));
-  course->seconds -= MPI_Wtime();
-  PetscCall(course->once || budget->asleep ? system->method(ksp) : SNAPGuessRun(system, run));
-  course->seconds += MPI_Wtime();
-  PetscCall(PetscGetFlops(&after));
-  if (budget->asleep) PetscFunctionReturn(0);
-  last = ksp->rnorm;
   if (course->once) { /* a failure, on whichever rank, has left an infinity in x */
     PetscCall(SNAPGuessResidual(system, system->x, system->context->scratch[0]));
     PetscCall(VecNorm(system->context->scratch[0], NORM_2, &last));
     PetscCall(VecNorm(system->b, NORM_2, &run->first));
-    run->met = (PetscBool)(last < EXACT_BELOW * run->first);
+    run->guess = run->first;
+    run->met   = (PetscBool)(last < EXACT_BELOW * run->first);
   }
-  if (run->met && ksp->its > 0) {
-    budget->exact           = (PetscBool)(ksp->its == 1 && last < EXACT_BELOW * run->first);
-    budget->direct_residual = course->once ? (double)(last / run->first) : 0;
-    if (!course->once && SNAPGuessUsable(run->tolerance)) {
-      budget->overshoot          = (double)PetscMin(1, last / run->tolerance);
-      budget->bits               = PetscMax(1, SNAPGuessBits((double)(run->first / PetscMax(last, 0.1 * run->tolerance))));
-      budget->iterations_per_bit = ksp->its / budget->bits;
-    }
-    PetscCall(SNAPGuessMeasureWork(system, after - before));
+  run->plain = its;
+  if (!run->met || !its) PetscFunctionReturn(0);
+  budget->exact           = (PetscBool)(its == 1 && last < EXACT_BELOW * run->first);
+  budget->direct_residual = course->once ? (double)(last / run->first) : 0;
+  if (!course->once && SNAPGuessUsable(run->tolerance) && (!run->refines || !budget->known)) {
+    system->learner->depth.overshoot = PetscMin(1, last / run->tolerance);
+    budget->bits                     = PetscMax(1, SNAPGuessBits((double)(run->first / PetscMax(last, 0.1 * run->tolerance))));
+    budget->iterations_per_bit       = its / budget->bits;
+    budget->unchecked                = 0;
   }
+  PetscCall(SNAPGuessMeasureWork(system, flops));
   PetscFunctionReturn(0);
 }
 
-/* Give the basis the correction that the solve has made to the program's starting point. */
-static PetscErrorCode Learn(SNAPSystem *system, Course *course, PetscInt plain)
+/* Solve from the program's starting point. */
+static PetscErrorCode SolvePlainly(SNAPSystem *system, Course *course, PetscBool as_given)
+{
+  KSP                ksp    = system->ksp;
+  const PetscBool    asleep = system->learner->budget.asleep;
+  SNAPRun           *run    = &course->run;
+  KSPConvergedReason reason;
+  PetscLogDouble     before, after;
+
+  PetscFunctionBegin;
+  if (course->pending) PetscCall(SetUpPC(system, course));
+  reason = ksp->reason;
+  *run   = (SNAPRun){.as_given = (PetscBool)(as_given || system->learner->depth.factor == 0)};
+  PetscCall(PetscGetFlops(&before));
+  course->seconds -= MPI_Wtime();
+  PetscCall(course->once || asleep ? system->method(ksp) : SNAPGuessRun(system, run));
+  course->seconds += MPI_Wtime();
+  PetscCall(PetscGetFlops(&after));
+  if (!asleep && !run->as_given && !run->met && (run->needed >= 0 || ksp->errorifnotconverged)) { /* going on has spoilt it */
+    system->work += (ksp->its + 1) * system->learner->budget.iteration;
+    system->learner->depth.factor = 0;
+    ksp->reason                   = reason;
+    PetscCall(Restart(system));
+    PetscCall(SolvePlainly(system, course, PETSC_TRUE));
+  } else if (!asleep) PetscCall(Observe(system, course, after - before));
+  PetscFunctionReturn(0);
+}
+
+/* Give the basis what the solve has added to its starting point. */
+static PetscErrorCode Learn(SNAPSystem *system, Course *course)
 {
   SNAPGuessContext *context = system->context;
-  Vec               rest    = system->x;
+  const SNAPRun    *run     = &course->run;
 
   PetscFunctionBegin;
   if (system->ksp->its == 0) {
-    if (course->run.from_guess && !course->run.needless) PetscCall(SNAPGuessRemember(system, course->c));
+    if (run->from_guess && !run->needless) PetscCall(SNAPGuessRemember(system, &course->fit));
+    if (run->from_guess) system->learner->basis.used = PETSC_TRUE;
     PetscFunctionReturn(0);
   }
-  if (!system->zero_start) {
-    PetscCall(VecWAXPY(context->scratch[0], -1, context->start, system->x));
-    rest = context->scratch[0];
-  }
-  if (course->run.from_guess) {
-    if (course->sampled) PetscCall(SNAPGuessScore(system, context->scratch[1]));
-    PetscCall(VecAYPX(context->guess, -1, rest));
-    rest = context->guess;
-  } else PetscCall(PetscArrayzero(course->c, system->learner->basis.capacity + 1));
-  PetscCall(SNAPGuessLearn(system, rest, course->c, SNAPGuessAffordableSize(system, plain)));
+  if (run->refines && !run->from_guess && system->learner->depth.factor > 0) PetscFunctionReturn(0);
+  if (course->sampled) PetscCall(SNAPGuessScore(system, run->from_guess ? context->scratch[1] : system->rhs));
+  PetscCall(SNAPGuessLearn(system, &course->fit, run->from_guess, run->from_guess ? context->guess : system->zero_start ? NULL : context->start, run->guess, SNAPGuessAffordableSize(system, run->plain * (run->deep ? 2 : 1))));
   PetscFunctionReturn(0);
+}
+
+/* Set what the solve has cost against a plain one. */
+static void Settle(SNAPSystem *system, const Course *course, PetscBool slept)
+{
+  SNAPBudget    *budget = &system->learner->budget;
+  const SNAPRun *run    = &course->run;
+  const PetscInt its    = system->ksp->its;
+  const double   setup  = course->skipped || (!system->context->sequence->steady && system->context->deferral.allowed) ? budget->setup : 0;
+  const int      spared = slept || course->once ? 0 : SNAPGuessAdjustDepth(system, run);
+
+  budget->plain = ((slept || run->needless ? its : PetscMax(run->plain, 1)) + 1) * budget->iteration + setup;
+  SNAPGuessSettle(system, budget->plain, (run->from_guess && !its ? budget->product + system->preconditioned * budget->application + !course->skipped * setup : (its + 1) * budget->iteration + setup) - spared * budget->plain);
 }
 
 static PetscErrorCode Solve(SNAPSystem *system, Course *course)
 {
   SNAPGuessContext *context = system->context;
   SNAPBudget       *budget  = &system->learner->budget;
-  KSP               ksp     = system->ksp;
-  PetscBool         guessing;
-  PetscInt          plain;
+  PetscBool         guessing, checking, slept;
 
   PetscFunctionBegin;
   if (!context->settings.backoff) budget->asleep = PETSC_FALSE;
-  guessing = (PetscBool)(!budget->asleep && system->learner->basis.size > 0);
+  slept    = budget->asleep;
+  guessing = (PetscBool)(!slept && system->learner->basis.size > 0);
+  checking = (PetscBool)(context->settings.backoff && !budget->exact && budget->unchecked > RECHECK * budget->plain);
+  if (guessing || (!slept && (course->once || !system->zero_start))) PetscCall(SNAPGuessMakeVectors(system));
   PetscCall(SNAPGuessCompareOperators(system, guessing, &course->pending));
-  if (budget->asleep) system->work = 0; /* a comparison is made then only where it can save a set-up */
+  if (slept) system->work = 0; /* a comparison is made then only where it can save a set-up */
   if (!context->deferral.held && !course->pending) PetscCall(SetUpPC(system, course));
-  if (!budget->asleep && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
-  if ((course->once || budget->exact) && !(course->pending && budget->exact)) guessing = PETSC_FALSE; /* no factorisation to save */
-  if (context->settings.backoff && budget->unchecked > RECHECK * budget->plain) guessing = PETSC_FALSE;
+  if (!slept && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
+  if (checking || ((course->once || budget->exact) && !(course->pending && budget->exact))) guessing = PETSC_FALSE; /* no factorisation to save */
   if (course->pending && (!guessing || (system->preconditioned && !budget->exact && context->settings.pc_setup != SNAP_PC_SETUP_LAZY))) PetscCall(SetUpPC(system, course));
 
   if (guessing) PetscCall(SolveFromGuess(system, course));
-  if (!course->run.met) PetscCall(SolvePlainly(system, course));
-
-  plain = !course->run.from_guess || course->run.needless ? ksp->its : PetscMax(course->run.plain, 1);
-  if (course->run.met && budget->known) PetscCall(Learn(system, course, plain));
-  if (budget->known) {
-    const double setup = course->skipped || (!context->sequence->steady && context->deferral.allowed) ? budget->setup : 0;
-
-    budget->plain = (plain + 1) * budget->iteration + setup;
-    SNAPGuessSettle(system, budget->plain, course->run.from_guess && !ksp->its ? budget->product + system->preconditioned * budget->application + !course->skipped * setup : (ksp->its + 1) * budget->iteration + setup);
-  }
+  if (!course->run.met) PetscCall(SolvePlainly(system, course, (PetscBool)(checking || course->run.from_guess)));
+  if (course->run.met && budget->known) PetscCall(Learn(system, course));
+  if (budget->known) Settle(system, course, slept);
   PetscFunctionReturn(0);
 }
 
@@ -265,7 +285,7 @@ static PetscErrorCode Record(SNAPSystem *system, const Course *course, PetscBool
   if (system->learner) statistics->basis_size = system->learner->basis.size;
   if (!system->context->settings.monitor) PetscFunctionReturn(0);
   if (!accepted) PetscCall(PetscSNPrintf(outcome, sizeof(outcome), "in full, %" PetscInt_FMT " iterations", system->ksp->its));
-  if (course->run.from_guess) PetscCall(PetscSNPrintf(remark, sizeof(remark), ", relative residual of the guess %.2e", (double)(course->once ? course->left : course->run.guess / course->run.first)));
+  if (course->run.from_guess) PetscCall(PetscSNPrintf(remark, sizeof(remark), ", relative residual of the guess %.2e", (double)(course->once ? course->fit.left : course->run.guess / course->run.first)));
   else if (slept) PetscCall(PetscStrncpy(remark, ", backed off", sizeof(remark)));
   PetscCall(PetscObjectGetTabLevel((PetscObject)system->program, &tabs));
   PetscCall(PetscPrintf(system->comm, "%*s%3lld %sSNAP %s%s, basis size %lld\n", (int)(2 * tabs), "", (long long)(statistics->accepted + statistics->full), prefix ? prefix : "", outcome, remark, (long long)statistics->basis_size));
@@ -284,7 +304,7 @@ static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
   if (takes) {
     system->preconditioned = (PetscBool)(course->once || (ksp->normtype != KSP_NORM_UNPRECONDITIONED && ksp->pc_side != PC_RIGHT));
     PetscCall(SNAPGuessFitLayout(system));
-    PetscCall(PetscMalloc1(system->learner->basis.capacity + 1, &course->c));
+    PetscCall(PetscMalloc1(system->learner->basis.capacity + 2, &course->fit.c));
     slept = (PetscBool)(system->learner->budget.asleep && context->settings.backoff);
     PetscCall(Solve(system, course));
   } else {
@@ -318,7 +338,7 @@ PetscErrorCode SNAPGuessSolve(SNAPGuessContext *context, KSP ksp, PetscErrorCode
   context->sequence->busy = PETSC_TRUE;
   code                    = Dispatch(&system, &course);
   context->sequence->busy = PETSC_FALSE;
-  PetscCall(PetscFree(course.c));
+  PetscCall(PetscFree(course.fit.c));
   PetscCall(SNAPGuessReleasePC(&context->deferral));
   PetscCall(code);
   PetscFunctionReturn(0);
