@@ -42,7 +42,7 @@ def _leave_with_python() -> None:
 class KSP:
     """The context of a KSP of type ``python`` that learns from the systems which it solves.
 
-    An inner KSP solves them, with the program's preconditioner and convergence test and the KSPGuess ``snap``.
+    An inner KSP solves them, with the program's PC and convergence test and the KSPGuess ``snap``.
 
     Programs may call ``setParameters``, ``getKSP`` and ``getStatistics`` on ``ksp.getPythonContext()``.
     PETSc calls the other methods. All but ``getStatistics`` are collective.
@@ -137,7 +137,9 @@ class KSP:
         if viewer.getType() != "ascii":
             return
         if self._learner.obstacle:
-            viewer.printfASCII("  it cannot learn without the native library: see `snappetsc config --library`\n")
+            viewer.printfASCII(
+                "  it cannot learn without the native library: see `snappetsc config --library`\n"
+            )
         viewer.printfASCII("  solves use this KSP, with the PC of the outer one:\n")
         viewer.pushASCIITab()
         self.getKSP().view(viewer)

@@ -171,7 +171,8 @@ def loops(options):
     made = []
 
     def make(arguments="", plain=False, read=True, **keywords):
-        made.append(Loop(f"t{len(made)}_", arguments if plain else f"{PLUGIN} {arguments}", **keywords))
+        ours = "" if plain else f"{PLUGIN} -snap_margin 1e-4"  # the whole margin, so that many are accepted
+        made.append(Loop(f"t{len(made)}_", f"{ours} {arguments}", **keywords))
         if read:
             made[-1].ksp.setFromOptions()
         return made[-1]

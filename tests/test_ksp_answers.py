@@ -22,9 +22,7 @@ def test_most_of_a_smooth_sweep_is_accepted_within_the_tolerance(loops, transpos
     assert loop.statistics.accepted + loop.statistics.full == 30
 
 
-@pytest.mark.parametrize(
-    "inner", ["cg", "gmres", "fgmres", "bcgs", "gcr", "cgs", "tfqmr", "richardson", "chebyshev"]
-)
+@pytest.mark.parametrize("inner", ["cg", "gmres", "fgmres", "bcgs", "gcr", "richardson", "chebyshev"])
 def test_inner_types(loops, inner):
     loop = loops(f"{TRUE} -pc_type sor -snap_ksp_type {inner}")
     assert loop.sweep(lambda p: heat(p, 6), 15, 0.05) <= LIMIT
@@ -32,7 +30,7 @@ def test_inner_types(loops, inner):
     assert loop.statistics.accepted >= 7
 
 
-@pytest.mark.parametrize("inner", ["fgmres", "minres", "tfqmr", "cr"])
+@pytest.mark.parametrize("inner", ["fgmres", "minres", "cgs", "tfqmr", "cr"])
 def test_inner_types_keep_their_own_norm_when_the_program_names_none(loops, inner):
     loop = loops(f"-ksp_rtol 1e-8 -pc_type jacobi -snap_ksp_type {inner}")
     assert loop.sweep(heat, 15, 0.05) <= 1e-7
@@ -229,13 +227,13 @@ def test_too_few_iterations_are_reported(loops):
 
 
 def test_going_past_the_tolerance_never_turns_success_into_failure(loops):
-    plain = loops(f"{TRUE} -pc_type jacobi -ksp_type cg", plain=True)
-    plain.solve(*unrelated(1))
-    loop = loops(f"{TRUE} -pc_type jacobi -snap_ksp_type cg -ksp_max_it {plain.ksp.its + 2}")
-    for _ in range(2):  # once a guess has been accepted, solves go the whole margin
-        loop.solve(np.diag(np.arange(1.0, 101)) + 0.1, np.ones(100))
-    assert loop.solve(*unrelated(1)) <= LIMIT
-    assert (loop.ksp.reason, loop.ksp.its) == (Reason.CONVERGED_RTOL, plain.ksp.its + 2)
+    loop = loops(f"{TRUE} -pc_type jacobi -snap_ksp_type cg")
+    loop.solve(*unrelated(1))
+    matrix, rhs = unrelated(1)
+    rhs += 1e-7 * unrelated(2)[1]
+    loop.ksp.setTolerances(max_it=10)  # the guess needs fewer, and the margin more
+    assert loop.solve(matrix, rhs) <= LIMIT
+    assert (loop.ksp.reason, loop.ksp.its) == (Reason.CONVERGED_RTOL, 10)
 
 
 @pytest.mark.parametrize("inner", ["gmres", "preonly"])

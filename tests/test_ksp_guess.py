@@ -2,14 +2,18 @@
 
 import ctypes
 import itertools
+import re
+from pathlib import Path
 
 import ksp_support
 import numpy as np
 import pytest
-from ksp_support import flow, heat, unrelated
+from ksp_support import flow, heat, put, unrelated, whole
 
 from snappetsc import native
+from snappetsc.options import shown
 from snappetsc.runtime import PETSc
+from snappetsc.sequence.options import TABLE, GuessSettings
 
 loops = ksp_support.loops  # the fixture
 
@@ -46,6 +50,7 @@ METHODS += [pytest.param(name, marks=pytest.mark.real_only) for name in ("dgmres
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_with_every_norm_and_side(pair, method):
     systems, tried = [heat(p, 5) for p in np.linspace(0, 0.1, 8)], 0
+    systems.insert(6, unrelated(0, 5))  # so that a solve from zero follows some from a guess
     norms = ["preconditioned", "unpreconditioned", "natural"]
     for norm, side, nonzero in itertools.product(norms, ["left", "right"], [0, 1]):
         arguments = f"-ksp_type {method} -ksp_norm_type {norm} -ksp_pc_side {side} -pc_type jacobi"
@@ -75,8 +80,193 @@ def test_a_smooth_sweep_needs_few_iterations(pair, arguments):
 
 
 @pytest.mark.mpi
-def test_unrelated_systems_soon_get_the_plain_solve(pair):
-    ours, plain = pair("-ksp_type cg -pc_type jacobi", ours="")
-    iterations, _ = race(ours, plain, map(unrelated, range(30)))
+def test_it_backs_off_from_unrelated_systems_and_comes_back(pair):
+    ours, plain = pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
+    iterations, _ = race(ours, plain, map(unrelated, range(40)))
     assert iterations[0] == iterations[1]
     assert np.array_equal(ours.answer, plain.answer)
+    race(ours, plain, map(heat, np.linspace(0, 0.4, 60)))  # it sleeps about as long as it has failed
+    iterations, _ = race(ours, plain, map(heat, np.linspace(0.4, 0.5, 15)))
+    assert iterations[0] < iterations[1] / 2
+
+
+def test_loads_from_a_space_of_many_dimensions(pair):
+    ours, plain = pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
+    matrix, random = heat(1, 16)[0], np.random.default_rng(0)
+    loads = random.standard_normal((256, 12))
+    iterations, _ = race(ours, plain, ((matrix, loads @ random.standard_normal(12)) for _ in range(70)))
+    assert iterations[0] < 0.6 * iterations[1]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "-ksp_type preonly -pc_type redundant -ksp_rtol 1e-3",
+        "-pc_type redundant",
+        "-pc_type bjacobi -ksp_gmres_restart 100",
+        "-ksp_type fgmres -pc_type bjacobi -ksp_gmres_restart 100",
+    ],
+)
+@pytest.mark.parametrize(("rows", "columns"), [(0, 0), (9, 0), (0, 9), (-9, 6)])
+def test_rows_and_fields_in_any_units(pair, solver, rows, columns):
+    """The error in each field is near the plain KSP's, or the residual meets the program's test."""
+    ours, plain = pair(solver)
+    second = np.arange(100) >= 50
+    left, right = 10.0 ** (rows * second), 10.0 ** (columns * second)
+    errors = np.zeros((2, 2))
+    for p in np.linspace(0, 0.02, 12):
+        matrix, rhs = flow(p)
+        exact = np.linalg.solve(matrix, rhs)
+        for k, loop in enumerate((ours, plain)):
+            residual = loop.solve(left[:, None] * matrix * right, left * rhs)
+            wrong = (loop.answer * right - exact) / np.linalg.norm(exact)
+            errors[k] = np.maximum(errors[k], [np.linalg.norm(wrong[field]) for field in (second, ~second)])
+            if loop is ours and "fgmres" in solver:
+                assert residual <= 1e-5
+            elif loop is ours and "bjacobi" in solver:
+                assert preconditioned(ours, ours.rhs - ours.dense @ ours.answer) <= 1e-5 * preconditioned(
+                    ours, ours.rhs
+                )
+    if "redundant" in solver:
+        assert (errors[0] <= np.maximum(3 * errors[1], 1e-11)).all()
+    elif not rows and not columns:
+        assert (errors[0] <= 3 * errors[1]).all()
+
+
+def preconditioned(loop, residual):
+    vector, image = (loop.own(loop.b.duplicate()) for _ in range(2))
+    put(vector, residual)
+    loop.pc.apply(vector, image)
+    return image.norm()
+
+
+def test_errors_do_not_add_up_between_walls_given_as_identity_rows(pair):
+    side, wall = 14, np.isin(np.arange(14 * 14) % 14, (0, 13))
+    inner = 1e-3 * (1e-3 * np.eye(side**2) + heat(0, side, neumann=True)[0])
+    matrix = np.diag(1.0 * wall) + inner * np.outer(~wall, ~wall)
+    errors = []
+    for loop in pair("-ksp_type cg -pc_type icc"):
+        states, worst = [np.full(side**2, 300.0)] * 2, 0.0
+        for step in range(60):
+            source = 2e-5 * np.sin(0.05 * step) - inner @ (300.0 * wall)
+            ours, exact = (np.where(wall, 300, 1e-6 * state + source) for state in states)
+            loop.solve(matrix, ours)
+            states = [loop.answer, np.linalg.solve(matrix, exact)]
+            worst = max(worst, np.abs(states[0] - states[1]).max())
+        errors.append(worst)
+    assert errors[0] <= 3 * errors[1]
+
+
+@pytest.mark.mpi
+def test_a_program_that_refines_each_answer_soon_need_not(pair):
+    counts = []
+    for loop in pair("-pc_type jacobi -ksp_type cg", ours=""):
+        solves = 0
+        for p in np.linspace(0, 1, 25):
+            (matrix, rhs), x = heat(p, 14), 0
+            while np.linalg.norm(residual := rhs - matrix @ (x + 0 * rhs)) > 1e-8 * np.linalg.norm(rhs):
+                loop.solve(matrix, residual)
+                x, solves = x + loop.answer, solves + 1
+        counts.append(solves)
+    assert counts[1] == 50
+    assert counts[0] <= 35
+
+
+def set_ups(loop, systems, name="PCSetUp"):
+    """How many of the solves log this event."""
+    PETSc.Log.begin()
+    event = PETSc.Log.Event(name)
+    count = 0
+    for system in systems:
+        before = event.getPerfInfo()["count"]
+        assert loop.solve(*system) <= 1.001e-8
+        count += event.getPerfInfo()["count"] > before
+    return count
+
+
+@pytest.mark.mpi
+def test_multigrid_is_seldom_set_up_under_the_true_norm(pair):
+    ours, plain = pair("-ksp_type cg -pc_type gamg -ksp_norm_type unpreconditioned -ksp_rtol 1e-8", ours="")
+    systems = [heat(p, 14) for p in np.linspace(0, 1, 20)]
+    assert set_ups(plain, systems, "MatPtAPNumeric") == 20
+    assert set_ups(ours, systems, "MatPtAPNumeric") <= 8
+
+
+@pytest.mark.mpi
+def test_an_old_preconditioner_that_has_become_useless_is_replaced(pair):
+    ours, _ = pair("-ksp_type cg -pc_type gamg -ksp_norm_type unpreconditioned -ksp_rtol 1e-8")
+    matrix, rhs = heat(0, 14)
+    x, random = np.linalg.solve(matrix, rhs), np.random.default_rng(0)
+    ours.solve(matrix, rhs)
+    scales = 10 ** random.uniform(-2, 2, 196)
+    matrix = scales[:, None] * matrix * scales
+    assert ours.solve(matrix, matrix @ (x + 1e-7 * random.standard_normal(196))) <= 1.001e-8
+    assert 0 < ours.ksp.its < 40
+
+
+@pytest.mark.mpi
+def test_the_same_values_assembled_again_need_no_set_up_and_one_new_value_does(pair):
+    ours, _ = pair("-ksp_type cg -ksp_rtol 1e-10 -pc_type bjacobi", ours="")
+    matrix = heat(1)[0]
+    systems = [(matrix, unrelated(seed)[1]) for seed in range(12)]
+    assert set_ups(ours, systems) <= 3
+    matrix[99, 99] *= 1 + 1e-15
+    assert set_ups(ours, systems[:1]) == 1
+
+
+@pytest.mark.mpi
+def test_a_new_ksp_for_each_solve_keeps_what_was_learnt_under_a_name(pair):
+    iterations = np.zeros(3)
+    for p in np.linspace(0, 0.1, 10):
+        kept, plain = pair("-ksp_rtol 1e-8", ours="-snap_keep sweep")
+        for k, loop in enumerate((kept, plain, pair("-ksp_rtol 1e-8")[0])):
+            loop.solve(*flow(p))
+            iterations[k] += loop.ksp.its
+            assert loop.error < 1e-6
+            loop.ksp.destroy()
+    assert iterations[0] < 0.7 * iterations[1]
+    assert iterations[2] == iterations[1]
+
+
+def test_a_type_that_is_set_after_the_options_keeps_the_guess(pair, loops):
+    for loop in (pair("-pc_type jacobi")[0], loops("-pc_type jacobi -snap_backoff false")):
+        for method in ("bcgs", "cg", "gmres"):
+            loop.ksp.setType(method)
+            loop.sweep(heat, 2, 0.0)
+            assert (loop.ksp.getType(), loop.ksp.its) == (method, 0)
+            assert loop.error < 1e-4
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    ["-ksp_diagonal_scale -ksp_diagonal_scale_fix", "-ksp_knoll", "-pc_type eisenstat", "-ksp_max_it 3"],
+)
+def test_options_that_change_the_system_or_cut_the_solve_short(pair, arguments):
+    _, errors = race(*pair(f"-ksp_rtol 1e-9 {arguments}"), map(heat, np.linspace(0, 0.1, 10)))
+    assert errors[0] <= 3 * errors[1]
+
+
+def test_the_answer_may_overwrite_the_right_hand_side(pair):
+    loop, _ = pair("-ksp_rtol 1e-9")
+    for p in (0, 1, 1):
+        loop.load(*heat(p))
+        loop.ksp.setOperators(loop.matrix)
+        loop.ksp.solve(loop.b, loop.b)
+        assert whole(loop.b) == pytest.approx(np.linalg.solve(*heat(p)), rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "option",
+    ["max_snapshots 2.5", "margin nan", "pc_setup late", "backoff maybe", "seed -1", "keep", "view draw"],
+)
+def test_a_bad_option_is_named(pair, option):
+    with pytest.raises(PETSc.Error, match=f"-t0_snap_{option.split()[0]} must be .*, not '"):
+        pair("", ours=f"-snap_{option}")
+
+
+def test_the_guess_and_the_ksp_type_have_the_same_options():
+    source = (Path(native.__file__).parent / "guess/options.c").read_text()
+    rows = re.findall(r'^  \{"(\w+)", +"(\S+)", +"([^"]+)"', source, re.M)
+    assert rows == [(row.name, shown(getattr(GuessSettings(), row.name)), row.text) for row in TABLE]

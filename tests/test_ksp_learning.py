@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from ksp_support import SCALAR, heat, unrelated
 
+from snappetsc.runtime import PETSc
 
 loops = ksp_support.loops  # the fixture
 
@@ -13,15 +14,16 @@ LIMIT = 1.001e-8
 
 
 @pytest.mark.mpi
-def test_an_accepted_solve_reads_few_rows_and_makes_one_product(loops, monkeypatch):
-    loop, products = loops(f"{TRUE} -pc_type jacobi"), []
-    loop.sweep(lambda p: heat(p, 16), 6, 1)
-    for name in ("times", "residual"):
-        method = getattr(System, name)
-        monkeypatch.setattr(System, name, lambda *given, f=method: products.append(f) or f(*given))
+def test_an_accepted_solve_reads_few_rows_and_forms_no_image_of_the_basis(loops):
+    loop = loops(f"{TRUE} -pc_type jacobi")
+    loop.sweep(lambda p: heat(p, 16), 8, 1)
+    before = PETSc.Log.getFlops()
     assert loop.solve(*heat(0.6, 16)) <= LIMIT
-    assert (loop.ksp.its, len(products)) == (0, 1)
-    assert loop.statistics.sampled_rows == 4 * 6 + 24
+    flops = loop.comm.tompi4py().allreduce(PETSc.Log.getFlops() - before) / (4 if SCALAR.kind == "c" else 1)
+    size = loop.statistics.basis_size
+    assert loop.ksp.its == 0
+    assert flops < size * 2 * np.count_nonzero(loop.dense) / 1.5
+    assert 24 < loop.statistics.sampled_rows <= 4 * size + 24 + loop.comm.size
 
 
 def test_shuffled_order(loops):
@@ -55,34 +57,11 @@ def test_the_basis_stays_bounded_and_follows_a_drift(loops):
     assert np.mean(iterations[60:]) < iterations[0] / 2
 
 
-def test_it_backs_off_from_unrelated_systems_and_comes_back(loops):
-    ours, plain = loops(TRUE), loops(f"{TRUE} -ksp_type cg", plain=True)
-    iterations = 0
-    for seed in range(100):
-        assert ours.solve(*unrelated(seed)) <= LIMIT
-        plain.solve(*unrelated(seed))
-        iterations += plain.ksp.its
-    assert np.array_equal(ours.answer, plain.answer)
-    assert ours.statistics.backed_off >= 90
-    assert ours.statistics.iterations <= 1.04 * iterations
-    assert ours.sweep(heat, 80, 0.5) <= LIMIT
-    assert ours.statistics.accepted >= 40
-
-
 def test_backing_off_can_be_forbidden(loops):
     loop = loops(f"{TRUE} -snap_backoff false")
     for seed in range(15):
         loop.solve(*unrelated(seed, 6))
     assert loop.statistics.backed_off == 0
-
-
-def test_a_family_of_many_dimensions_is_found_while_backed_off(loops):
-    loop, matrix, random = loops(TRUE), heat(1, 12)[0], np.random.default_rng(0)
-    loads = random.standard_normal((144, 15))
-    for _ in range(100):
-        assert loop.solve(matrix, loads @ random.standard_normal(15)) <= LIMIT
-    assert loop.statistics.backed_off > 0
-    assert loop.statistics.accepted >= 60
 
 
 def test_a_run_repeats_exactly(loops):

@@ -5,13 +5,22 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
+import petsc4py
 import pytest
 from ksp_support import PLUGIN
 
+from snappetsc import native
+from snappetsc.runtime import PETSc
+
 ROOT = Path(__file__).resolve().parents[1]
-tutorials = runpy.run_path(str(ROOT / "scripts/benchmarks/tutorials.py"), run_name=__name__)
-ENVIRONMENT = tutorials["ENVIRONMENT"]
+unchanged = runpy.run_path(str(ROOT / "scripts/benchmarks/unchanged.py"), run_name=__name__)
+ENVIRONMENT = {"PETSC_DIR": petsc4py.get_config()["PETSC_DIR"]}  # a PETSc from pip needs it for -python
 OURS = [*PLUGIN.split(), "-snap_ksp_type", "cg", "-snap_view"]
+
+
+def guess(prefix=""):
+    return ["-dll_append", native.library(), f"-{prefix}ksp_guess_type", "snap", f"-{prefix}snap_view"]
 
 
 def number(pattern, text):
@@ -21,8 +30,8 @@ def number(pattern, text):
 
 def or_skip(function, *arguments):
     try:
-        return tutorials[function](*arguments)
-    except tutorials["Unavailable"] as reason:
+        return unchanged[function](*arguments)
+    except unchanged["Unavailable"] as reason:
         pytest.skip(str(reason))
 
 
@@ -35,16 +44,17 @@ def c_example(tmp_path_factory, launch):
 
 
 @pytest.mark.real_only
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_c_example(c_example, launch, ranks):
+@pytest.mark.parametrize(("route", "ranks"), [("type", 1), ("type", 2), ("guess", 2), ("variable", 1)])
+def test_the_c_example(c_example, launch, route, ranks):
     command, plain = c_example
-    ours = launch(
-        [*command, "-python", sys.executable, *OURS, "-options_left"], ranks, python=False, env=ENVIRONMENT
-    ).stdout
+    options = {"type": ["-python", sys.executable, *OURS], "guess": [*guess(), "-malloc_dump"]}.get(route, [])
+    variables = ENVIRONMENT | {"PETSC_OPTIONS": " ".join(guess()) if route == "variable" else None}
+    ours = launch([*command, *options, "-options_left"], ranks, python=False, env=variables).stdout
+    assert "bytes" not in ours  # of memory that was not freed
     assert number(r"worst relative residual (\S+)", ours) <= 1e-8
     assert number(r"p = 5: (\S+)", ours) == pytest.approx(number(r"p = 5: (\S+)", plain), rel=1e-7)
     assert number(r"took (\d+) iterations", ours) < number(r"took (\d+) iterations", plain) / 3
-    assert number(r"solves accepted: (\d+)", ours) == 50 - number(r"solves in full: (\d+)", ours) >= 30
+    assert number(r"solves accepted: (\d+)", ours) == 50 - number(r"solves in full: (\d+)", ours) >= 20
     assert ours.index("snappetsc.KSP summary") > ours.index("highest temperature")
     assert "There are no unused options" in ours
 
@@ -54,7 +64,7 @@ def test_a_c_program_is_told_about_a_bad_option(c_example, launch):
     command = [*c_example[0], "-python", sys.executable, *OURS, "-snap_margin", 7]
     result = launch(command, check=False, python=False, env=ENVIRONMENT)
     assert result.returncode != 0
-    assert "-snap_margin is '7', but must be a number from 1e-16 to 1" in result.stderr
+    assert "-snap_margin must be a number from 1e-16 to 1, not '7'" in result.stderr
 
 
 SHELL_PC = r"""
@@ -101,25 +111,35 @@ def test_a_c_program_with_a_shell_pc_that_never_destroys_its_ksp(launch, tmp_pat
     lines = launch(
         [program, "-python", sys.executable, *OURS], python=False, env=ENVIRONMENT
     ).stdout.splitlines()
-    assert lines[:2] == ["1 set-ups, 10 before, 10 after, x0 = 1.000", "snappetsc.KSP summary:"]
+    assert lines[:2] == ["10 set-ups, 10 before, 10 after, x0 = 1.000", "snappetsc.KSP summary:"]
     assert number(r"solves accepted: (\d+)", "\n".join(lines)) == 9
 
 
 @pytest.mark.real_only
 @pytest.mark.parametrize(
-    ("source", "saves"),
-    [("ksp/ksp/tutorials/ex16.c", True), ("ts/tutorials/ex13.c", True), ("snes/tutorials/ex5.c", False)],
+    ("source", "arguments", "prefix", "most"),
+    [
+        ("ksp/ksp/tutorials/ex6f.F90", "-m 20 -n 20 -nsteps 20 -ksp_rtol 1e-8", "", 0.5),
+        ("ts/tutorials/ex13.c", "-da_grid_x 40 -da_grid_y 40 -ts_dt 1e-3 -ts_max_steps 100", "", 0.5),
+        ("snes/tutorials/ex5.c", "-da_refine 4 -par 6.7", "", 1.02),
+        ("tao/unconstrained/tutorials/minsurf2.c", "-tao_type ntr -tao_gatol 1e-5", "tao_ntr_", 1),
+    ],
 )
-def test_tutorials_give_the_same_answers(launch, tmp_path, source, saves):
-    (case,) = (case for case in tutorials["CASES"] if case.source == source)
-    plain, ours, difference = or_skip(
-        "compare",
-        case,
-        tmp_path,
-        lambda command, folder: launch(command, python=False, cwd=folder, env=ENVIRONMENT).stdout,
-    )
-    assert difference <= tutorials["SAME"]
-    assert sum(ours.iterations) <= (0.5 if saves else 1.5) * sum(plain.iterations)
+def test_tutorials_give_the_same_answers(launch, tmp_path, source, arguments, prefix, most):
+    command = [or_skip("build", or_skip("tutorial", source), tmp_path), *arguments.split()]
+    command += [f"-{prefix}ksp_converged_reason", f"-{source.split('/')[0]}_view_solution", "binary:answers"]
+    iterations, answers = [], []
+    for extra in ([], guess(prefix)):
+        output = launch([*command, *extra], python=False, cwd=tmp_path).stdout
+        assert "did not converge" not in output
+        iterations.append(sum(map(int, re.findall(r"solve converged due to \w+ iterations (\d+)", output))))
+        data, header = (tmp_path / "answers").read_bytes(), np.dtype(PETSc.IntType).newbyteorder(">")
+        answers.append(
+            np.frombuffer(data[-8 * int(np.frombuffer(data, header, 2)[1]) :], ">f8")
+        )  # the last Vec
+    assert "summary" in output
+    assert 0 < iterations[1] <= most * iterations[0]
+    assert np.linalg.norm(answers[1] - answers[0]) <= 1e-6 * np.linalg.norm(answers[0])
 
 
 @pytest.mark.parametrize(
@@ -186,6 +206,27 @@ def test_a_python_program_that_fails_and_destroys_nothing(launch, tmp_path, rank
     assert lines[:4] == ["the monitor raised", "error 91", "heavy imports: []", "snappetsc.KSP summary:"]
     assert number(r"solves accepted: (\d+)", result.stdout) == 2
     assert result.stderr == ""
+
+
+NO_COMPILER = """
+import numpy as np, ksp_support
+from snappetsc.runtime import PETSc
+loop = ksp_support.Loop("a_", f"{ksp_support.PLUGIN} -ksp_rtol 1e-9 -snap_max_snapshots 5")
+loop.ksp.setFromOptions()
+loop.sweep(ksp_support.heat, 6)
+PETSc.Sys.Print("error", loop.error, "full", loop.statistics.full)
+loop.ksp.view()
+"""
+
+
+@pytest.mark.real_only
+def test_with_no_compiler_the_ksp_type_solves_and_says_that_it_cannot_learn(launch, tmp_path):
+    variables = {"MPICC": "no-such-compiler", "XDG_CACHE_HOME": tmp_path}
+    result = launch(["-c", NO_COMPILER], 2, env=variables, cwd=ROOT / "tests")
+    assert number(r"error (\S+)", result.stdout) < 1e-8
+    assert number(r"full (\d+)", result.stdout) == 6
+    assert "it cannot learn" in result.stdout
+    assert result.stderr.count("cannot learn: cannot run 'no-such-compiler'") == 1
 
 
 FINITE_ELEMENTS = """

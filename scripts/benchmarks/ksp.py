@@ -1,6 +1,6 @@
-"""snappetsc.KSP against the plain KSP and PETSc's own initial guesses.
+"""The KSPGuess snap and snappetsc.KSP against the plain KSP and PETSc's own initial guesses.
 
-    scripts/run [-n RANKS] scripts/benchmarks/ksp.py [-n 200] [-solves 300] [-unrelated 200] [-amg hypre|gamg]
+    scripts/run [-n RANKS] scripts/benchmarks/ksp.py [-n 200] [-solves 300] [-unrelated 50] [-amg hypre|gamg]
 
 Heat conduction on an n × n grid, with conductivity 1 + p in the unit disk; CG with algebraic multigrid to a
 true relative residual of 1e-8. The time is that of KSPSetFromOptions, KSPSetOperators and KSPSolve, so it
@@ -12,6 +12,7 @@ only every fifth turn, and their figures are scaled up. -all gives them every tu
 PETSc's guesses in shuffled order.
 """
 
+import ctypes
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -24,7 +25,10 @@ petsc4py.init(sys.argv)
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 
-import snappetsc.ksp  # noqa: E402, F401  (a one-off cost that is not the solver's)
+import snappetsc.ksp  # noqa: E402  (a one-off cost that is not the solver's)
+import snappetsc.native  # noqa: E402
+
+ctypes.PyDLL(snappetsc.native.library()).PetscDLLibraryRegister_snappetsc()  # as -dll_append does
 
 OPTIONS = PETSc.Options()
 SIDE = OPTIONS.getInt("n", 200)
@@ -33,14 +37,15 @@ CLOCK = time.process_time if OPTIONS.getBool("cpu_time", False) else time.perf_c
 RTOL, TURN = 1e-8, 10
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
-PLAIN, OURS = "plain", "snappetsc.KSP"
+PLAIN, OURS, TYPE = "plain", "snap", "snappetsc.KSP"
 SOLVERS = {
     PLAIN: "-ksp_type cg",
     "pod": "-ksp_type cg -ksp_guess_type pod",
     "fischer": "-ksp_type cg -ksp_guess_type fischer",
     "pod, reused PC": "-ksp_type cg -ksp_guess_type pod -ksp_reuse_preconditioner",
     "fischer, reused PC": "-ksp_type cg -ksp_guess_type fischer -ksp_reuse_preconditioner",
-    OURS: "-ksp_type python -ksp_python_type snappetsc.KSP -snap_ksp_type cg",
+    OURS: "-ksp_type cg -ksp_guess_type snap",
+    TYPE: "-ksp_type python -ksp_python_type snappetsc.KSP -snap_ksp_type cg",
 }
 
 SAMPLED = () if OPTIONS.hasName("all") else ("pod", "fischer")
@@ -169,7 +174,7 @@ def tabulate(title: str, contestants: dict[str, Contestant]) -> dict[str, float]
 
 
 def main() -> None:
-    grid, count, others = Grid(), OPTIONS.getInt("solves", 300), OPTIONS.getInt("unrelated", 200)
+    grid, count, others = Grid(), OPTIONS.getInt("solves", 300), OPTIONS.getInt("unrelated", 50)
     parameters = np.linspace(0, 5, count)
     shuffled = np.random.default_rng(0).permutation(parameters)
     PETSc.Sys.Print(f"{SIDE} × {SIDE} grid, CG with {AMG}, {MPI.COMM_WORLD.size} rank(s)\n")
@@ -182,17 +187,17 @@ def main() -> None:
     rising = tabulate(f"{count}, increasing p", in_order)
     # The plain solver keeps nothing, so its time does not depend on the order.
     out_of_order = race(
-        grid, heat(grid, shuffled), count, list(SOLVERS) if OPTIONS.hasName("all") else [OURS]
+        grid, heat(grid, shuffled), count, list(SOLVERS) if OPTIONS.hasName("all") else [OURS, TYPE]
     )
     mixed = tabulate(f"{count}, shuffled", {PLAIN: in_order[PLAIN]} | out_of_order)
-    apart = tabulate(f"{others}, unrelated", race(grid, unrelated(grid), others, [PLAIN, OURS]))
+    apart = tabulate(f"{others}, unrelated", race(grid, unrelated(grid), others, [PLAIN, OURS, TYPE]))
 
-    rival = min(ratio for name, ratio in rising.items() if name not in (PLAIN, OURS))
+    rival = min(ratio for name, ratio in rising.items() if name not in (PLAIN, OURS, TYPE))
     PETSc.Sys.Print(
-        f"\nIncreasing p: {rising[PLAIN]:.1f} times as fast as plain (the aim is 10),"
-        f" and {rival:.1f} times as fast as the best of PETSc's guesses (5).\n"
+        f"\nIncreasing p: {rising[PLAIN]:.1f} times as fast as plain,"
+        f" and {rival:.1f} times as fast as the best of PETSc's guesses.\n"
         f"Shuffled: {mixed[PLAIN]:.1f} times as fast as plain.\n"
-        f"Unrelated: {1 / apart[PLAIN]:.3f} of the plain time (at most 1.1)."
+        f"Unrelated: {1 / apart[PLAIN]:.3f} of the plain time."
     )
     for item in grid.owned:
         item.destroy()

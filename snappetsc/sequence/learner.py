@@ -57,7 +57,7 @@ class NativeLearner:
             capi.call(name, *arguments, library=self._library)
 
     def configure(self, handle: int, options: dict[str, str]) -> None:
-        """What is learnt stays with the outer KSP. If that gets another type, it goes on guessing by itself."""
+        """What is learnt stays with the outer KSP. Given another type, that goes on guessing by itself."""
         outer = ctypes.c_void_p(handle)
         self._call("SNAPGuessDelegate", outer, self._inner)
         for name, text in options.items():

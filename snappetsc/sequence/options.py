@@ -1,4 +1,4 @@
-"""The options of the KSP type. It checks them here, so that they need no compiler, and hands them on as text."""
+"""The options of the KSP type. They are checked here, which needs no compiler, and handed on as text."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +25,7 @@ TABLE = [
         ("max_snapshots", _SIZE, "Largest size of the basis"),
         ("oversampling", _FACTOR, "Sampled rows for each basis vector"),
         ("seed", _SEED, "Seed of the choice of rows"),
-        ("margin", _MARGIN, "How far below the tolerance a full solve may go"),
+        ("margin", _MARGIN, "How far below the tolerance a full solve goes"),
         ("backoff", FLAG, "Stop guessing while guesses do not pay"),
         ("pc_setup", choice(("auto", "lazy", "eager")), "When the preconditioner is set up"),
         ("keep", _NAME, "Share what is learnt with later KSPs of this name"),
@@ -42,7 +42,7 @@ class GuessSettings:
     max_snapshots: int = 40
     oversampling: float = 4.0
     seed: int = 0
-    margin: float = 1e-4
+    margin: float | None = None
     backoff: bool = True
     pc_setup: str = "auto"
     keep: str | None = None

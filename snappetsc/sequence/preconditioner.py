@@ -18,7 +18,9 @@ def may_rewrite_system(pc: PETSc.PC) -> bool:
 
 def is_fresh_factorisation(ksp: PETSc.KSP) -> bool:
     pc, (matrix, pmatrix) = ksp.getPC(), ksp.getOperators()
-    return pc.getType() in (*_DIRECT, "redundant") and matrix == pmatrix and not capi.reuses_preconditioner(pc)
+    return (
+        pc.getType() in (*_DIRECT, "redundant") and matrix == pmatrix and not capi.reuses_preconditioner(pc)
+    )
 
 
 def varies(pc: PETSc.PC, like: PETSc.Vec, transposed: bool) -> bool:

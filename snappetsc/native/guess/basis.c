@@ -21,7 +21,7 @@ PetscErrorCode SNAPGuessBasisVector(SNAPSystem *system, PetscInt j, Vec v)
   PetscFunctionReturn(0);
 }
 
-/* v = X c */
+/* v = X c, less any null space that the method would keep out of it. */
 PetscErrorCode SNAPGuessExpand(SNAPSystem *system, const PetscScalar c[], Vec v)
 {
   const SNAPBasis *basis = &system->learner->basis;
@@ -31,6 +31,7 @@ PetscErrorCode SNAPGuessExpand(SNAPSystem *system, const PetscScalar c[], Vec v)
   PetscCall(VecGetArrayWrite(v, &entries));
   PetscCall(SNAPGuessCombine(system, basis->vectors, basis->size, c, entries));
   PetscCall(VecRestoreArrayWrite(v, &entries));
+  PetscCall(system->ksp->transpose_solve ? KSP_RemoveNullSpaceTranspose(system->ksp, v) : KSP_RemoveNullSpace(system->ksp, v));
   PetscFunctionReturn(0);
 }
 
@@ -133,6 +134,7 @@ PetscErrorCode SNAPGuessRemember(SNAPSystem *system, const SNAPFit *fit)
   SNAPBasis *basis = &system->learner->basis;
 
   PetscFunctionBegin;
+  basis->used = PETSC_TRUE;
   PetscCall(Record(basis, fit->c));
   if (basis->recorded >= 2 * basis->capacity) PetscCall(Compress(system, basis->size));
   PetscFunctionReturn(0);

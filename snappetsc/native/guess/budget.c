@@ -7,12 +7,13 @@
 */
 #include "guess.h"
 
-#define ALLOWANCE   0.025 /* of the work of a plain solve, as are the next three */
+#define ALLOWANCE   0.02  /* of the work of a plain solve, as are the next three */
 #define FIRST_STAKE 0.15
-#define BITS 6
 #define MOST_CREDIT 8.0
 #define BASIS_SHARE 0.3 /* what the upkeep of the basis may cost in each solve */
 #define CALL        5e3 /* the work that goes by in the calls and the reductions of an iteration, on each rank */
+#define PYTHON_CALL 5e4 /* and in those of snappetsc.KSP */
+#define CHEAP_BITS  6   /* the most that a Krylov method gets cheaply at first */
 
 /* log2 to within 0.09. Unlike the C library's, it rounds alike on every processor, and the ranks must agree. */
 double SNAPGuessBits(double ratio)
@@ -38,7 +39,7 @@ PetscReal SNAPGuessWorthwhile(const SNAPSystem *system)
   const SNAPBudget *budget = &system->learner->budget;
   const double      cost   = (budget->product + system->preconditioned * budget->application) / (budget->iteration * PetscMax(budget->iterations_per_bit, 0.01));
 
-  return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, BITS)), 0.7 * budget->bits));
+  return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, CHEAP_BITS)), 0.7 * budget->bits));
 }
 
 /* The largest basis that is worth its upkeep, beside plain solves of this many iterations. */
@@ -47,16 +48,18 @@ PetscInt SNAPGuessAffordableSize(const SNAPSystem *system, PetscInt iterations)
   const SNAPGuessSettings *settings = &system->context->settings;
   const SNAPBudget        *budget   = &system->learner->budget;
   const double             plain    = (iterations + 1) * budget->iteration + (system->context->sequence->steady ? 0 : budget->setup);
-  const double             size     = BASIS_SHARE * plain / (2.0 * system->N);
+  PetscInt                 k        = settings->max_snapshots;
 
-  return settings->backoff ? (PetscInt)PetscMin(settings->max_snapshots, PetscMax(size, 8)) : settings->max_snapshots;
+  /* The guess and the POD stream through the vectors, and all ranks wait for the small problem. */
+  while (settings->backoff && k > 8 && 2.0 * system->N * k + system->ranks * (settings->oversampling + 2) * k * k * k > BASIS_SHARE * plain) k -= 1 + k / 16;
+  return k;
 }
 
 /* Price the parts of a solve, from the flops that a plain one has logged on this rank and from types that log none. */
 PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *system, PetscLogDouble flops)
 {
   SNAPBudget *budget  = &system->learner->budget;
-  double      sums[2] = {flops, 0}, least;
+  double      sums[2] = {flops, 0}, least, arithmetic;
   PetscBool   stored, unlogged, light, levels;
 
   PetscFunctionBegin;
@@ -73,14 +76,24 @@ PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *system, PetscLogDouble flops)
   PetscCall(SNAPGuessIsOneOf(system->program->pc, &levels, PCHYPRE, "amgx", PCGAMG, PCML, PCMG, PCHMG, PCHPDDM));
   if (PetscDefined(USE_COMPLEX)) sums[0] /= 4; /* PETSc logs real flops */
   least             = stored ? sums[1] * (unlogged ? 15 : 1) + 8.0 * system->N : 30.0 * system->N;
-  budget->iteration = PetscMax(sums[0] / (system->ksp->its + 1), least) + CALL * system->ranks;
+  arithmetic        = PetscMax(sums[0] / (system->ksp->its + 1), least);
+  budget->iteration = arithmetic + (system->context->outer ? PYTHON_CALL : CALL) * system->ranks;
   /* With no count of its entries, either the matrix or the PC may be most of an iteration. */
-  budget->product     = stored ? sums[1] + 0.2 * CALL * system->ranks : 0.7 * budget->iteration;
-  budget->application = stored ? PetscMax(0.8 * (budget->iteration - budget->product), 0) : 0.7 * budget->iteration;
+  budget->product     = (stored ? sums[1] : 0.7 * arithmetic) + 0.2 * CALL * system->ranks;
+  budget->application = stored ? 0.8 * (arithmetic - sums[1]) : 0.7 * arithmetic;
   budget->setup       = (budget->exact ? 10 : levels ? 6 : light ? 0 : 2) * budget->iteration;
   if (!budget->known) budget->credit = budget->stake = FIRST_STAKE * ((system->ksp->its + 1) * budget->iteration + budget->setup);
   budget->known = PETSC_TRUE;
   PetscFunctionReturn(0);
+}
+
+/* Whether to leave the next solve quite alone. Asleep, it only looks now and then for set-ups that it can save. */
+PetscBool SNAPGuessStandsAside(SNAPBudget *budget)
+{
+  budget->idle = budget->asleep ? (budget->idle + 1) % 64 : 0;
+  if (budget->idle <= 4) return PETSC_FALSE;
+  budget->credit += ALLOWANCE * budget->plain;
+  return (PetscBool)(budget->credit < budget->stake);
 }
 
 /* Close the account of a solve, given the work of a plain one and of this run of the method. */

@@ -8,8 +8,8 @@
     operators.c  whether the matrices have changed, and so whether the PC needs a set-up
     budget.c     what guessing costs and saves
     basis.c      the span X of earlier solutions
-    sample.c     the fit on a few rows of A X (SubApSnap), for matrices that change
-    image.c      the fit on all rows, for matrices that stay or have no rows to read
+    sample.c     the fit on a few rows of A X (SubApSnap)
+    image.c      the fit on all rows, for matrices that have no rows to read
     direct.c     whether a guess is as good as a direct solve
     sequence.c   the life of what has been learnt, and the report of it
     options.c, dense.c
@@ -37,6 +37,7 @@ typedef struct {
   SNAPPCSetUp pc_setup;
   char        keep[SNAP_NAME_LENGTH];
   char        view[PETSC_MAX_PATH_LEN]; /* "stdout", "stderr", a file, or "" */
+  PetscBool   margin_named;             /* so solves go the whole margin, whatever that costs */
   PetscBool   rtol_named;               /* -ksp_rtol was given */
 } SNAPGuessSettings;
 
@@ -59,11 +60,9 @@ typedef struct {
 
 typedef struct {
   PetscInt     size, gram_size;
-  PetscScalar *vectors; /* A X, or B A X */
+  PetscScalar *vectors; /* A X */
   PetscScalar *gram;    /* capacity × capacity, the upper triangle */
-  PetscBool    preconditioned;
   PetscInt64   version; /* of the operators */
-  PetscInt64   pc_version;
 } SNAPImage;
 
 typedef struct {
@@ -89,7 +88,8 @@ typedef struct {
   PetscReal overshoot;       /* the last residual norm of a plain solve over its tolerance */
   PetscReal factor;          /* on the tolerance, that makes refinements needless; 0 if the program makes none */
   PetscReal last, tolerance; /* of the last solve */
-  PetscBool seen, refined, was_fresh, was_deep;
+  PetscInt  seen, patience;  /* refinements, and how many it takes to try against them */
+  PetscBool refined, was_fresh, was_deep;
 } SNAPDepth;
 
 /* Work is counted in flops of a sparse product, summed over the ranks. */
@@ -100,6 +100,7 @@ typedef struct {
   double    direct_residual;                        /* the relative residual that preonly leaves */
   double    plain;                                  /* the work of the last solve, had it been plain */
   double    unchecked;                              /* work since the last plain solve */
+  PetscInt  idle;                                   /* solves since it was last awake or saved a set-up */
   PetscBool asleep, known, exact;
 } SNAPBudget;
 
@@ -129,7 +130,6 @@ typedef struct SNAPSequence {
   SNAPLearner          learners[2]; /* for A, and for its transpose */
   SNAPMatrixRecord     matrices[2]; /* A, and the matrix of the PC */
   PetscInt64           version;     /* goes up unless both are known to have kept their values */
-  PetscInt64           pc_version;  /* goes up when the PC may have become another */
   PetscInt64           steady;      /* solves since the version went up */
   PetscInt             changes;     /* solves in a row that have found new values */
   SNAPGuessStatistics  statistics;
@@ -140,6 +140,7 @@ typedef struct {
   PC            held;
   PetscBool     owed;    /* a set-up that the program asked for has not been done */
   PetscBool     allowed; /* the last solve showed no reason against putting one off */
+  PetscInt      excess;  /* the iterations that have been lost since, through its age */
   PetscObjectId pc_id, pmat_id;
   unsigned char stamp[64]; /* the PC's own record of its matrix */
   PetscInt64    version;   /* of the operators, or -1 */
@@ -178,12 +179,14 @@ typedef struct {
 typedef struct SNAPRun {
   PetscBool   from_guess;
   PetscBool   as_given;    /* it is to stop where the program's test says */
+  PetscBool   spares_setup; /* had the guess been accepted, the PC would have needed no set-up */
   PetscBool   standard;    /* that test is KSPConvergedDefault() */
   PetscReal   first;       /* the norm at the program's starting point */
   PetscReal   guess;       /* and where the run starts */
   PetscReal   tolerance;   /* on that norm */
   PetscReal   level, goal; /* the norms that it must reach, and that it may */
   PetscInt    limit;       /* the iterations for the latter */
+  PetscInt    patience;    /* the iterations after which a run with an old PC gives up, or 0 */
   PetscInt    plain;       /* the iterations of a plain solve, roughly */
   PetscInt    needed;      /* the iterations after which the program's test was first met, or -1 */
   PetscReal   met_at;      /* and the norm then */
@@ -222,7 +225,6 @@ PETSC_INTERN PetscErrorCode SNAPGuessNorm(SNAPSystem *, Vec, Vec, PetscReal *);
 PETSC_INTERN PetscErrorCode SNAPGuessTolerance(SNAPSystem *, PetscReal, PetscReal *);
 PETSC_INTERN PetscErrorCode SNAPGuessRun(SNAPSystem *, SNAPRun *);
 
-PETSC_INTERN PetscBool SNAPGuessRefines(const SNAPDepth *, PetscReal);
 PETSC_INTERN PetscReal SNAPGuessLevel(const SNAPSystem *, PetscReal, PetscReal);
 PETSC_INTERN void      SNAPGuessAim(SNAPRun *);
 PETSC_INTERN PetscBool SNAPGuessGoesOn(SNAPRun *, PetscInt, PetscReal);
@@ -241,6 +243,7 @@ PETSC_INTERN PetscInt       SNAPGuessPlainIterations(const SNAPBudget *, PetscRe
 PETSC_INTERN PetscReal      SNAPGuessWorthwhile(const SNAPSystem *);
 PETSC_INTERN PetscInt       SNAPGuessAffordableSize(const SNAPSystem *, PetscInt);
 PETSC_INTERN PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *, PetscLogDouble);
+PETSC_INTERN PetscBool      SNAPGuessStandsAside(SNAPBudget *);
 PETSC_INTERN void           SNAPGuessSettle(SNAPSystem *, double, double);
 
 PETSC_INTERN PetscErrorCode SNAPGuessBasisVector(SNAPSystem *, PetscInt, Vec);
@@ -248,7 +251,7 @@ PETSC_INTERN PetscErrorCode SNAPGuessExpand(SNAPSystem *, const PetscScalar[], V
 PETSC_INTERN PetscErrorCode SNAPGuessRemember(SNAPSystem *, const SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessLearn(SNAPSystem *, SNAPFit *, PetscBool, Vec, PetscReal, PetscInt);
 
-PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, PetscBool, Vec, SNAPFit *);
+PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessRotateImage(SNAPSystem *, const PetscScalar[], PetscInt);
 PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessScore(SNAPSystem *, Vec);

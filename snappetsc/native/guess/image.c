@@ -1,5 +1,5 @@
 /*
-  Least squares over all rows of Z = A X, or of B A X, whose residual is what a preconditioned norm measures.
+  Least squares over all rows of Z = A X.
 
   Z lasts as long as the operators do, so a new basis vector costs one product. The normal equations will do:
   The columns of Z are nearly orthogonal, and the Krylov method forms the true residual of every guess.
@@ -20,18 +20,13 @@ static PetscErrorCode Extend(SNAPSystem *system)
     PetscCall(PetscCalloc1(basis->capacity * basis->capacity, &image->gram));
   }
   for (; image->size < basis->size; image->size++) {
-    Vec                column = scratch[image->preconditioned ? 0 : 1];
     const PetscScalar *entries;
 
     PetscCall(SNAPGuessBasisVector(system, image->size, scratch[0]));
     PetscCall(SNAPGuessProduct(system, scratch[0], scratch[1]));
-    if (image->preconditioned) {
-      PetscCall(KSP_PCApply(system->ksp, scratch[1], scratch[0]));
-      system->work += system->learner->budget.application;
-    }
-    PetscCall(VecGetArrayRead(column, &entries));
+    PetscCall(VecGetArrayRead(scratch[1], &entries));
     PetscCall(PetscArraycpy(image->vectors + (size_t)image->size * system->n, entries, system->n));
-    PetscCall(VecRestoreArrayRead(column, &entries));
+    PetscCall(VecRestoreArrayRead(scratch[1], &entries));
     system->work += 4.0 * system->N;
   }
   PetscFunctionReturn(0);
@@ -45,7 +40,7 @@ PetscErrorCode SNAPGuessRotateImage(SNAPSystem *system, const PetscScalar modes[
 
   PetscFunctionBegin;
   image->gram_size = 0;
-  if (!image->size || !sequence->steady || image->version != sequence->version || (image->preconditioned && image->pc_version != sequence->pc_version)) {
+  if (!image->size || !sequence->steady || image->version != sequence->version) {
     image->size = 0;
     PetscFunctionReturn(0);
   }
@@ -94,7 +89,7 @@ static PetscErrorCode SolveNormalEquations(const SNAPImage *image, SNAPBasis *ba
 }
 
 /* The c that minimises ‖Z c - rhs‖, and that minimum over ‖rhs‖, which is right down to about 1e-7. */
-PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, Vec rhs, SNAPFit *fit)
+PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, SNAPFit *fit)
 {
   const SNAPSequence *sequence = system->context->sequence;
   SNAPImage          *image    = &system->learner->image;
@@ -104,10 +99,10 @@ PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, V
   PetscReal           whole;
 
   PetscFunctionBegin;
-  if (image->version != sequence->version || image->preconditioned != preconditioned || (preconditioned && image->pc_version != sequence->pc_version)) image->size = image->gram_size = 0;
-  image->version        = sequence->version;
-  image->pc_version     = sequence->pc_version;
-  image->preconditioned = preconditioned;
+  if (image->version != sequence->version) image->size = image->gram_size = 0;
+  image->version = sequence->version;
+  /* Wait for the credit to cover a product for each vector that the image lacks. */
+  if (system->context->settings.backoff && (k - image->size - 1) * system->learner->budget.product > system->learner->budget.credit) PetscFunctionReturn(0);
   PetscCall(Extend(system));
   if (image->gram_size < k) {
     PetscScalar   *columns = image->gram + image->gram_size * stride;
@@ -118,10 +113,10 @@ PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, PetscBool preconditioned, V
     PetscCall(SNAPGuessSum(system, columns, count * stride));
     image->gram_size = k;
   }
-  PetscCall(VecGetArrayRead(rhs, &entries));
+  PetscCall(VecGetArrayRead(system->rhs, &entries));
   PetscCall(SNAPGuessDots(system, image->vectors, k, entries, 1, c, k));
   PetscCall(SNAPGuessDots(system, entries, 1, entries, 1, c + k, 1));
-  PetscCall(VecRestoreArrayRead(rhs, &entries));
+  PetscCall(VecRestoreArrayRead(system->rhs, &entries));
   PetscCall(SNAPGuessSum(system, c, k + 1));
   whole = PetscSqrtReal(PetscRealPart(c[k]));
   if (system->rank == 0) PetscCall(SolveNormalEquations(image, &system->learner->basis, c));

@@ -96,11 +96,14 @@ static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSP
     run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
     SNAPGuessAim(run);
     run->needless = (PetscBool)(*reason > 0);
+    /* The fit has a norm of its own. A point that is worse in the program's would cost iterations, and even digits. */
+    if (!*reason && run->from_guess && !(norm <= run->first)) *reason = KSP_DIVERGED_DTOL;
     if (*reason || !run->from_guess) PetscFunctionReturn(0);
   }
   PetscCall(run->test(ksp, PetscMax(iteration, 1), norm, reason, data));
   if (iteration == 0 && !Met(*reason)) *reason = KSP_CONVERGED_ITERATING;
   if (Met(*reason) && (standard || iteration == 0) && SNAPGuessGoesOn(run, iteration, norm)) *reason = KSP_CONVERGED_ITERATING;
+  if (!*reason && run->patience && iteration > run->patience) *reason = KSP_DIVERGED_ITS;
   PetscFunctionReturn(0);
 }
 
@@ -109,6 +112,7 @@ PetscErrorCode SNAPGuessRun(SNAPSystem *system, SNAPRun *run)
 {
   KSP             ksp   = system->ksp;
   const PetscBool fatal = ksp->errorifnotconverged;
+  PetscBool       keeps;
   PetscErrorCode  code;
 
   PetscFunctionBegin;
@@ -125,5 +129,8 @@ PetscErrorCode SNAPGuessRun(SNAPSystem *system, SNAPRun *run)
   ksp->errorifnotconverged = fatal;
   PetscCall(code);
   run->met = Met(ksp->reason);
+  /* From the right, BiCGStab keeps a nonzero starting point and would add it to the answers of later solves from zero. */
+  PetscCall(SNAPGuessIsOneOf(ksp, &keeps, KSPBCGS));
+  if (keeps && run->from_guess && ksp->pc_side == PC_RIGHT) PetscTryTypeMethod(ksp, reset);
   PetscFunctionReturn(0);
 }

@@ -170,10 +170,7 @@ PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *system, PetscBool guessing,
     sequence->steady  = 0;
     sequence->changes = sequence->changes % 1024 + (sequence->changes == 1024 ? 17 : 1);
   }
-  if (!agreed[1]) {
-    deferral->version = -1;
-    sequence->pc_version++;
-  }
+  if (!agreed[1]) deferral->version = -1;
   if (deferral->held) deferral->owed = (PetscBool)!(aij && deferral->version == sequence->version);
   *pending = deferral->owed;
   PetscFunctionReturn(0);
@@ -207,7 +204,6 @@ PetscErrorCode SNAPGuessSetUpPC(SNAPSystem *system)
   PC             pc       = system->program->pc;
   PetscBool      lagging, known;
   PetscErrorCode code;
-  int            agreed;
 
   PetscFunctionBegin;
   PetscCall(SNAPGuessReleasePC(deferral));
@@ -220,10 +216,8 @@ PetscErrorCode SNAPGuessSetUpPC(SNAPSystem *system)
   PetscCall(code);
   if (system->program->reason == KSP_DIVERGED_PC_FAILED) system->ksp->reason = KSP_DIVERGED_PC_FAILED;
   PetscCall(RecognisePC(system, &known));
-  agreed = known;
-  if (system->ranks > 1) PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, &agreed, 1, MPI_INT, MPI_LAND, system->comm));
-  if (!agreed) sequence->pc_version++;
   deferral->version = sequence->version;
   deferral->owed    = PETSC_FALSE;
+  deferral->excess  = 0;
   PetscFunctionReturn(0);
 }

@@ -50,6 +50,7 @@ static int Margin(const char text[], SNAPGuessSettings *settings)
 {
   double value;
 
+  settings->margin_named = PETSC_TRUE;
   return Number(text, 1e-16, 1, &value) && (settings->margin = (PetscReal)value) > 0;
 }
 
@@ -98,7 +99,7 @@ static const struct {
   {"max_snapshots", "40",    "Largest size of the basis",                         "a whole number from 1 to 1000",     MaxSnapshots},
   {"oversampling",  "4",     "Sampled rows for each basis vector",                "a number from 1 to 1000",           Oversampling},
   {"seed",          "0",     "Seed of the choice of rows",                        "a whole number from 0 to 2^63 - 1", Seed        },
-  {"margin",        "1e-4",  "How far below the tolerance a full solve may go",   "a number from 1e-16 to 1",          Margin      },
+  {"margin",        "unset", "How far below the tolerance a full solve goes",     "a number from 1e-16 to 1",          Margin      },
   {"backoff",       "true",  "Stop guessing while guesses do not pay",            "true or false",                     Backoff     },
   {"pc_setup",      "auto",  "When the preconditioner is set up",                 "one of auto, lazy, eager",          SetUpMode   },
   {"keep",          "unset", "Share what is learnt with later KSPs of this name", "a name of at most 127 bytes",       Keep        },
@@ -162,7 +163,7 @@ PetscErrorCode SNAPGuessView(KSPGuess guess, PetscViewer viewer)
   PetscFunctionBegin;
   if (context->outer && context->outer != guess->ksp) PetscFunctionReturn(0); /* the outer KSP shows it */
   PetscCall(PetscViewerASCIIPrintf(viewer, "at most %" PetscInt_FMT " basis vectors, oversampling %g\n", settings->max_snapshots, (double)settings->oversampling));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "margin %g, back-off %s, PC set-up %s\n", (double)settings->margin, settings->backoff ? "on" : "off", pc_setups[settings->pc_setup]));
+  PetscCall(PetscViewerASCIIPrintf(viewer, "margin %s%g, back-off %s, PC set-up %s\n", settings->margin_named ? "" : "up to ", (double)settings->margin, settings->backoff ? "on" : "off", pc_setups[settings->pc_setup]));
   if (settings->keep[0]) PetscCall(PetscViewerASCIIPrintf(viewer, "kept as %s\n", settings->keep));
   PetscCall(SNAPGuessGetStatistics(guess->ksp, &statistics));
   PetscCall(SNAPGuessDescribe(&statistics, sizeof(text), text));

@@ -11,10 +11,8 @@
 #define SPARE_ROWS 24   /* a small basis needs more than its share */
 #define UNIFORM    0.25 /* the part of the rows that is drawn without regard to the scores */
 #define AGREEMENT  3    /* rows are trusted if the true residual is at most this many times theirs */
-#define ROUNDS     3
-#define SCORE_FADING 0.8
-#define RESCORE 4
-#define ROUNDING 1000
+#define ROUNDS     3    /* of drawing them, in one solve */
+#define SCORE_FADING     0.8  /* of the scores, each time they are added to */
 
 /* An entry of a sampled row whose column belongs to another rank. */
 typedef struct {
@@ -22,24 +20,46 @@ typedef struct {
   PetscInt    row, column;
 } RemoteEntry;
 
+/* The largest entry of each of this rank's rows. */
+static PetscErrorCode FindRowSizes(SNAPSystem *system, PetscReal sizes[])
+{
+  const PetscScalar *entries;
+  PetscBool          quick;
+  PetscInt           low, length;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessIsOneOf(system->A, &quick, MATSEQAIJ, MATMPIAIJ));
+  system->work += (quick ? 2 : 6) * system->learner->budget.product;
+  if (quick) {
+    PetscCall(MatGetRowMaxAbs(system->A, system->context->scratch[0], NULL));
+    PetscCall(VecGetArrayRead(system->context->scratch[0], &entries));
+    for (PetscInt i = 0; i < system->n; i++) sizes[i] = PetscRealPart(entries[i]);
+    PetscCall(VecRestoreArrayRead(system->context->scratch[0], &entries));
+    PetscFunctionReturn(0);
+  }
+  PetscCall(MatGetOwnershipRange(system->A, &low, NULL));
+  for (PetscInt i = 0; i < system->n; i++) {
+    sizes[i] = 0;
+    PetscCall(MatGetRow(system->A, low + i, &length, NULL, &entries));
+    for (PetscInt e = 0; e < length; e++) sizes[i] = PetscMax(sizes[i], PetscAbsScalar(entries[e]));
+    PetscCall(MatRestoreRow(system->A, low + i, &length, NULL, &entries));
+  }
+  PetscFunctionReturn(0);
+}
+
 /* A preconditioned norm does not see the units of a row, so then neither must the fit. */
 static PetscErrorCode ScaleRows(SNAPSystem *system)
 {
-  SNAPSample        *sample  = &system->learner->sample;
-  const SNAPBasis   *basis   = &system->learner->basis;
-  Vec                largest = system->context->scratch[0];
-  const PetscScalar *entries;
+  SNAPSample      *sample = &system->learner->sample;
+  const SNAPBasis *basis  = &system->learner->basis;
 
   PetscFunctionBegin;
   if (!system->preconditioned) PetscCall(PetscFree(sample->scales));
   if (!system->preconditioned || (sample->scales && basis->version < sample->scaled + 64)) PetscFunctionReturn(0);
   if (!sample->scales) PetscCall(PetscMalloc1(system->n + 1, &sample->scales));
-  PetscCall(MatGetRowMaxAbs(system->A, largest, NULL));
-  PetscCall(VecGetArrayRead(largest, &entries));
-  for (PetscInt i = 0; i < system->n; i++) sample->scales[i] = SNAPGuessUsable(PetscRealPart(entries[i])) ? 1 / PetscRealPart(entries[i]) : 0;
-  PetscCall(VecRestoreArrayRead(largest, &entries));
+  PetscCall(FindRowSizes(system, sample->scales));
+  for (PetscInt i = 0; i < system->n; i++) sample->scales[i] = SNAPGuessUsable(sample->scales[i]) ? 1 / sample->scales[i] : 0;
   sample->scaled = basis->version;
-  system->work += 2 * system->learner->budget.product;
   PetscFunctionReturn(0);
 }
 
@@ -93,7 +113,7 @@ PetscErrorCode SNAPGuessScore(SNAPSystem *system, Vec image)
   PetscReal        norm;
 
   PetscFunctionBegin;
-  if (sample->scores && basis->version <= sample->scored + basis->size / RESCORE) PetscFunctionReturn(0);
+  if (sample->scores && basis->version <= sample->scored + basis->size / 4) PetscFunctionReturn(0);
   if (!sample->scores) PetscCall(PetscCalloc1(system->n + 1, &sample->scores));
   PetscCall(ScaledNorm(system, image, &norm));
   PetscCall(AddScores(system, image, norm));
@@ -286,7 +306,7 @@ PetscErrorCode SNAPGuessFitSample(SNAPSystem *system, PetscReal worthwhile, SNAP
     fit->made = (PetscBool)(fit->residual < PETSC_MAX_REAL);
     if (!fit->made) break;
     fit->left = fit->residual / whole;
-    if (fit->residual <= AGREEMENT * estimate + ROUNDING * PETSC_MACHINE_EPSILON * whole) break;
+    if (fit->residual <= AGREEMENT * estimate + 1000 * PETSC_MACHINE_EPSILON * whole) break;
     PetscCall(AddScores(system, residual, fit->residual));
   }
   PetscFunctionReturn(0);

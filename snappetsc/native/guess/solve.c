@@ -4,7 +4,6 @@
 
 #define EXACT_BELOW  1e-7  /* a PC that leaves this relative residual after one application is a direct solver */
 #define DIRECT_ERROR 1e-12 /* the backward error with which a guess may stand in for one */
-#define IMAGE 0
 #define RECHECK      40    /* after the work of this many plain solves, one more shows what they cost now */
 
 /* The course of a solve. */
@@ -13,6 +12,7 @@ typedef struct {
   PetscBool    pending; /* the PC is out of date */
   PetscBool    skipped; /* and stays so */
   PetscBool    sampled; /* the guess is from sampled rows */
+  PetscBool    guessed; /* the context holds the guess */
   SNAPFit      fit;
   SNAPRun      run;
   double       seconds; /* in the PC's set-up and the method */
@@ -32,27 +32,21 @@ static PetscErrorCode SetUpPC(SNAPSystem *system, Course *course)
 static PetscErrorCode Fit(SNAPSystem *system, Course *course)
 {
   SNAPGuessContext  *context    = system->context;
-  const SNAPLearner *learner    = system->learner;
   const PetscReal    worthwhile = SNAPGuessWorthwhile(system);
   SNAPFit           *fit        = &course->fit;
   PetscBool          rows;
 
   PetscFunctionBegin;
   PetscCall(SNAPGuessHasRows(system->A, &rows));
-  course->sampled = (PetscBool)(rows && !system->ksp->transpose_solve && !IMAGE);
+  course->sampled = (PetscBool)(rows && !system->ksp->transpose_solve);
   if (course->sampled) {
     PetscCall(SNAPGuessFitSample(system, worthwhile, fit));
   } else {
-    const PetscBool preconditioned = (PetscBool)(system->preconditioned && !course->pending && IMAGE > 1);
-    const PetscInt  lacking        = learner->basis.size - (learner->image.version == context->sequence->version ? learner->image.size : 0);
-
-    if (context->settings.backoff && (lacking - 1) * learner->budget.product > learner->budget.credit) PetscFunctionReturn(0);
-    if (preconditioned) PetscCall(SNAPGuessNorm(system, system->rhs, context->guess, &course->run.first));
-    PetscCall(SNAPGuessFitImage(system, preconditioned, preconditioned ? context->guess : system->rhs, fit));
+    PetscCall(SNAPGuessFitImage(system, fit));
     if (fit->made && fit->left < worthwhile) PetscCall(SNAPGuessExpand(system, fit->c, context->guess));
     if (fit->made && fit->left < worthwhile && course->pending) PetscCall(SNAPGuessResidual(system, context->guess, context->scratch[1]));
   }
-  course->run.from_guess = (PetscBool)(fit->made && fit->left < worthwhile);
+  course->guessed = course->run.from_guess = (PetscBool)(fit->made && fit->left < worthwhile);
   PetscFunctionReturn(0);
 }
 
@@ -69,31 +63,47 @@ static PetscErrorCode MatchesDirectSolver(SNAPSystem *system, PetscReal allowed,
   PetscCall(VecNorm(residual, NORM_2, &norm));
   if (rows && !system->ksp->transpose_solve && norm <= PetscMax(allowed, 10 * (PetscReal)system->learner->budget.direct_residual) * whole) PetscCall(SNAPGuessBackwardError(system, system->x, residual, &error));
   *matches = (PetscBool)(error <= allowed);
+  if (!*matches || allowed > DIRECT_ERROR) PetscFunctionReturn(0);
+  /* Rounding leaves a rough residual, and a guess a smooth one, which means a larger error. The old factors show it. */
+  PetscCall(SNAPGuessNorm(system, residual, system->context->scratch[0], &norm));
+  PetscCall(VecNorm(system->x, NORM_2, &whole));
+  *matches = (PetscBool)(norm <= allowed * whole);
   PetscFunctionReturn(0);
 }
 
-/* Decide whether that guess will pass with the PC as it stands. Only a direct solver's stand-in or `lazy` applies it. */
+/*
+  Decide whether that guess can do with the PC as it stands. Under a norm that needs no PC it can if it will be
+  accepted, or if the few iterations that it lacks cost less than a set-up, even though an old PC is slower.
+*/
 static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, Course *course)
 {
-  const SNAPGuessSettings *settings = &system->context->settings;
-  Vec                     *scratch  = system->context->scratch;
-  PetscBool                may      = (PetscBool)(!system->preconditioned || settings->pc_setup == SNAP_PC_SETUP_LAZY);
-  PetscReal                norm, tolerance;
+  SNAPGuessContext *context = system->context;
+  const SNAPBudget *budget  = &system->learner->budget;
+  const PetscBool   lazy    = (PetscBool)(context->settings.pc_setup == SNAP_PC_SETUP_LAZY);
+  PetscBool         may     = (PetscBool)(!system->preconditioned || lazy), foreign;
+  PetscReal         norm, tolerance, level;
 
   PetscFunctionBegin;
+  /* A PC of the program's own may point to data that has gone, so it is not applied until it has been set up. */
+  PetscCall(SNAPGuessIsOneOf(system->program->pc, &foreign, PCSHELL, PCPYTHON));
+  if (budget->exact && foreign && !lazy) PetscFunctionReturn(0);
   if (course->once) {
     const PetscReal rtol = system->program->rtol;
 
-    PetscCall(MatchesDirectSolver(system, system->context->outer && (settings->rtol_named || rtol != (PetscReal)1e-5) ? rtol : DIRECT_ERROR, &course->skipped));
+    PetscCall(MatchesDirectSolver(system, context->outer && (context->settings.rtol_named || rtol != (PetscReal)1e-5) ? rtol : DIRECT_ERROR, &course->skipped));
     PetscFunctionReturn(0);
   }
-  if (!may && system->learner->budget.exact) PetscCall(MatchesDirectSolver(system, DIRECT_ERROR, &may));
+  course->run.spares_setup = may;
+  if (!may && budget->exact) PetscCall(MatchesDirectSolver(system, DIRECT_ERROR, &may));
   if (!may) PetscFunctionReturn(0);
-  PetscCall(SNAPGuessNorm(system, system->rhs, scratch[0], &course->run.first));
-  PetscCall(SNAPGuessNorm(system, scratch[1], scratch[0], &norm));
+  PetscCall(SNAPGuessNorm(system, system->rhs, context->scratch[0], &course->run.first));
+  PetscCall(SNAPGuessNorm(system, context->scratch[1], context->scratch[0], &norm));
   PetscCall(SNAPGuessTolerance(system, course->run.first, &tolerance));
-  course->skipped = (PetscBool)(norm <= SNAPGuessLevel(system, course->run.first, tolerance));
-  if (!course->skipped && system->preconditioned) course->run.first = -1;
+  level           = SNAPGuessLevel(system, course->run.first, tolerance);
+  course->skipped = (PetscBool)(norm <= level);
+  if (!system->preconditioned && !budget->exact && !foreign && (SNAPGuessPlainIterations(budget, norm, level) + context->deferral.excess) * budget->iteration < budget->setup) course->skipped = PETSC_TRUE;
+  if (course->skipped) course->run.patience = 1 + (PetscInt)(2 * budget->setup / budget->iteration);
+  else if (system->preconditioned) course->run.first = -1;
   PetscFunctionReturn(0);
 }
 
@@ -140,6 +150,7 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
     course->seconds -= MPI_Wtime();
     PetscCall(SNAPGuessRun(system, run));
     course->seconds += MPI_Wtime();
+    if (course->skipped && ksp->its) context->deferral.excess += PetscMax(0, ksp->its - SNAPGuessPlainIterations(&system->learner->budget, run->guess, ksp->rnorm));
     if (!run->met) system->work += (ksp->its + 1) * system->learner->budget.iteration;
   }
   if (run->needless) ksp->rnorm = run->first;
@@ -165,11 +176,14 @@ static PetscErrorCode Observe(SNAPSystem *system, Course *course, PetscLogDouble
     run->met   = (PetscBool)(last < EXACT_BELOW * run->first);
   }
   run->plain = its;
-  if (!run->met || !its) PetscFunctionReturn(0);
-  budget->exact           = (PetscBool)(its == 1 && last < EXACT_BELOW * run->first);
+  if (!its) PetscFunctionReturn(0);
+  budget->exact           = (PetscBool)(run->met && its == 1 && last < EXACT_BELOW * run->first);
   budget->direct_residual = course->once ? (double)(last / run->first) : 0;
-  if (!course->once && SNAPGuessUsable(run->tolerance) && (!run->refines || !budget->known)) {
-    system->learner->depth.overshoot = PetscMin(1, last / run->tolerance);
+  if (run->met && !course->once && SNAPGuessUsable(run->tolerance) && (!run->refines || !budget->bits)) {
+    /* A last step that is far longer than the others is luck. */
+    const PetscReal step = (PetscReal)ldexp(1, -1 - (int)(SNAPGuessBits((double)(run->first / last)) / its));
+
+    system->learner->depth.overshoot = PetscMin(1, PetscMax(last / run->tolerance, last > 0 ? step : 0));
     budget->bits                     = PetscMax(1, SNAPGuessBits((double)(run->first / PetscMax(last, 0.1 * run->tolerance))));
     budget->iterations_per_bit       = its / budget->bits;
     budget->unchecked                = 0;
@@ -211,16 +225,18 @@ static PetscErrorCode Learn(SNAPSystem *system, Course *course)
 {
   SNAPGuessContext *context = system->context;
   const SNAPRun    *run     = &course->run;
+  const PetscReal   size    = course->guessed && !run->from_guess ? PetscMax(course->fit.left, PETSC_MACHINE_EPSILON) * run->first : run->guess;
+  Vec               start   = system->zero_start ? NULL : context->start;
 
   PetscFunctionBegin;
   if (system->ksp->its == 0) {
     if (run->from_guess && !run->needless) PetscCall(SNAPGuessRemember(system, &course->fit));
-    if (run->from_guess) system->learner->basis.used = PETSC_TRUE;
     PetscFunctionReturn(0);
   }
-  if (run->refines && !run->from_guess && system->learner->depth.factor > 0) PetscFunctionReturn(0);
-  if (course->sampled) PetscCall(SNAPGuessScore(system, run->from_guess ? context->scratch[1] : system->rhs));
-  PetscCall(SNAPGuessLearn(system, &course->fit, run->from_guess, run->from_guess ? context->guess : system->zero_start ? NULL : context->start, run->guess, SNAPGuessAffordableSize(system, run->plain * (run->deep ? 2 : 1))));
+  if (run->refines && !course->guessed && system->learner->depth.factor > 0) PetscFunctionReturn(0); /* it is noise */
+  if (system->learner->budget.exact && context->sequence->steady > 1) PetscFunctionReturn(0);        /* the factors last */
+  if (course->sampled) PetscCall(SNAPGuessScore(system, course->guessed ? context->scratch[1] : system->rhs));
+  PetscCall(SNAPGuessLearn(system, &course->fit, course->guessed, course->guessed ? context->guess : start, size, SNAPGuessAffordableSize(system, run->plain * (run->deep ? 2 : 1))));
   PetscFunctionReturn(0);
 }
 
@@ -229,12 +245,13 @@ static void Settle(SNAPSystem *system, const Course *course, PetscBool slept)
 {
   SNAPBudget    *budget = &system->learner->budget;
   const SNAPRun *run    = &course->run;
-  const PetscInt its    = system->ksp->its;
+  const PetscInt its    = system->context->settings.margin_named && run->from_guess ? PetscMax(run->needed, 0) : system->ksp->its; /* the rest was asked for */
   const double   setup  = course->skipped || (!system->context->sequence->steady && system->context->deferral.allowed) ? budget->setup : 0;
+  const double   work   = (run->from_guess && !its ? budget->product + system->preconditioned * budget->application : (its + 1) * budget->iteration) + !course->skipped * setup;
   const int      spared = slept || course->once ? 0 : SNAPGuessAdjustDepth(system, run);
 
   budget->plain = ((slept || run->needless ? its : PetscMax(run->plain, 1)) + 1) * budget->iteration + setup;
-  SNAPGuessSettle(system, budget->plain, (run->from_guess && !its ? budget->product + system->preconditioned * budget->application + !course->skipped * setup : (its + 1) * budget->iteration + setup) - spared * budget->plain);
+  SNAPGuessSettle(system, budget->plain, work - spared * budget->plain);
 }
 
 static PetscErrorCode Solve(SNAPSystem *system, Course *course)
@@ -250,6 +267,7 @@ static PetscErrorCode Solve(SNAPSystem *system, Course *course)
   checking = (PetscBool)(context->settings.backoff && !budget->exact && budget->unchecked > RECHECK * budget->plain);
   if (guessing || (!slept && (course->once || !system->zero_start))) PetscCall(SNAPGuessMakeVectors(system));
   PetscCall(SNAPGuessCompareOperators(system, guessing, &course->pending));
+  if (context->deferral.held && !course->pending && context->sequence->changes == 0 && system->work > 0) budget->idle = 0;
   if (slept) system->work = 0; /* a comparison is made then only where it can save a set-up */
   if (!context->deferral.held && !course->pending) PetscCall(SetUpPC(system, course));
   if (!slept && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
@@ -297,10 +315,11 @@ static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
   SNAPGuessContext *context = system->context;
   KSP               ksp     = system->ksp;
   const double      began   = MPI_Wtime();
-  PetscBool         takes, python, slept = PETSC_FALSE;
+  PetscBool         takes = PETSC_FALSE, python = PETSC_FALSE, slept;
 
   PetscFunctionBegin;
-  PetscCall(SNAPGuessTakesGuess(system, &takes, &course->once));
+  slept = (PetscBool)(context->settings.backoff && SNAPGuessStandsAside(&context->sequence->learners[ksp->transpose_solve ? 1 : 0].budget));
+  if (!slept) PetscCall(SNAPGuessTakesGuess(system, &takes, &course->once));
   if (takes) {
     system->preconditioned = (PetscBool)(course->once || (ksp->normtype != KSP_NORM_UNPRECONDITIONED && ksp->pc_side != PC_RIGHT));
     PetscCall(SNAPGuessFitLayout(system));
@@ -314,7 +333,7 @@ static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
     course->seconds = MPI_Wtime() - began;
   }
   /* A method that is set up for each matrix needs the PC for that, and a PC's pre-solve may need its set-up. */
-  PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
+  if (takes) PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
   context->deferral.allowed = (PetscBool)(takes && (course->once ? course->run.met : ksp->reason > 0) && !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
   PetscCall(Record(system, course, slept, MPI_Wtime() - began));
   PetscFunctionReturn(0);
