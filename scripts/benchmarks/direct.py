@@ -17,7 +17,8 @@ from snappetsc.runtime import PETSc
 
 CLOCK = time.process_time if OPTIONS.getBool("cpu_time", False) else time.perf_counter
 #: Each package, and what a build needs to have it.
-PACKAGES = dict.fromkeys(("cholmod", "umfpack", "klu"), "suitesparse") | {"mumps": "mumps", "petsc": None}
+PACKAGES = dict.fromkeys(("cholmod", "simplicial cholmod", "umfpack", "klu"), "suitesparse")
+PACKAGES |= {"mumps": "mumps", "petsc": None}
 
 
 class Direct:
@@ -34,17 +35,21 @@ class Direct:
         self.mat = self._terms[0].copy()
         self.ksp = PETSc.KSP().create()
         self.ksp.setType("preonly")
-        self.ksp.pc.setType("cholesky" if package == "cholmod" else "lu")
-        self.ksp.pc.setFactorSolverType(package)
+        self.ksp.pc.setType("cholesky" if "cholmod" in package else "lu")
+        self.ksp.pc.setFactorSolverType(package.split()[-1])
         self.ksp.setOperators(self.mat)
         self.ksp.setOptionsPrefix("direct_")
-        if package == "umfpack" and abs(pattern - pattern.T).nnz == 0:  # half the time on complex matrices
-            OPTIONS.setValue("direct_mat_umfpack_strategy", "symmetric")
+        tuning = {"mat_cholmod_factor": "simplicial"} if package == "simplicial cholmod" else {}
+        if package == "umfpack" and abs(pattern - pattern.T).nnz == 0:
+            tuning["mat_umfpack_strategy"] = "symmetric"  # half the time on complex matrices
         self._b, self._x = (to_vec(np.zeros(problem.n)) for _ in range(2))
+        for name, value in tuning.items():
+            OPTIONS.setValue(f"direct_{name}", value)
         try:
-            self.solve(problem.points(1)[0])
+            self.factor(problem.theta(problem.points(1)[0]))
         finally:
-            OPTIONS.delValue("direct_mat_umfpack_strategy")
+            for name in tuning:
+                OPTIONS.delValue(f"direct_{name}")
 
     def factor(self, factors: list) -> None:
         self._form(factors)
@@ -91,7 +96,7 @@ def fastest(problem: Problem) -> tuple[Direct, dict[str, float]]:
     definite = A.dtype.kind != "c" and abs(A - A.T).max() <= 1e-14 * abs(A).max() and A.diagonal().min() > 0
     solvers = {}
     for package, library in PACKAGES.items():
-        if (library and not PETSc.Sys.hasExternalPackage(library)) or (package == "cholmod" and not definite):
+        if (library and not PETSc.Sys.hasExternalPackage(library)) or ("cholmod" in package and not definite):
             continue
         try:
             direct = Direct(problem, package)

@@ -212,7 +212,7 @@ def models() -> None:
         )
         print(
             f"| {name}: {text} | {duration(seconds)} | {error:.1e} | {duration(plain)} "
-            f"| {plain / seconds:.3g} | {peer.split()[-1]}, {duration(best)} | {best / seconds:.3g} |",
+            f"| {plain / seconds:.3g} | {peer}, {duration(best)} | {best / seconds:.3g} |",
             flush=True,
         )
 

@@ -1,7 +1,7 @@
 """pyMOR on our matrices, in this process and with PETSc's direct solvers, so that its LU is as fast as ours.
 
 -pymor names the venv that it is taken from. Each route is told the least work that reaches the accuracy; the
-search for that is not timed.
+search for that is not timed, nor is the ordering.
 """
 
 import sys
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from direct import CLOCK, Direct
+from direct import CLOCK, Direct, fastest
 from judging import Problem, Reference
 from systems import OPTIONS, Response
 
@@ -27,16 +27,16 @@ pymor.set_log_levels({"pymor": "ERROR"})
 
 
 class PetscSolver(Solver):
-    """Keeps its factors while the coefficients of the operator stay the same. ``factorised`` lists them."""
+    """Keeps its factors while the coefficients of the operator stay the same."""
 
     def __init__(self, direct: Direct) -> None:
-        self.direct, self.factorised = direct, []
+        self.direct, self.kept = direct, [None]  # a list, since a Solver is immutable
 
     def _solve(self, operator: Any, V: Any, mu: Any, initial_guess: Any) -> tuple[Any, dict]:
         factors = [np.asarray(each).item() for each in operator.evaluate_coefficients(mu)]
-        if factors not in self.factorised[-1:]:
+        if factors != self.kept[0]:
             self.direct.factor(factors)
-            self.factorised.append(factors)
+            self.kept[0] = factors
         return operator.source.from_numpy(self.direct.substitute(V.to_numpy())), {}
 
 
@@ -47,12 +47,11 @@ def reduced_basis(
     parts = range(len(problem.terms))
     thetas = [pymor.ProjectionParameterFunctional("k", len(parts), k) for k in parts]
     terms, b = [pymor.NumpyMatrixOperator(A.tocsc()) for A in problem.terms], problem.vectors[0][:, None]
-    for solves in count(12):
+    directs = [fastest(problem)[0] for _ in range(2)]
+    for solves in count(16):
         start = CLOCK()
-        solver = PetscSolver(Direct(problem, "cholmod"))
-        energy = pymor.LincombOperator(
-            terms, [1.0] * len(parts), solver=PetscSolver(Direct(problem, "cholmod"))
-        )
+        solver = PetscSolver(directs[0])
+        energy = pymor.LincombOperator(terms, [1.0] * len(parts), solver=PetscSolver(directs[1]))
         operator, output = pymor.LincombOperator(terms, thetas, solver=solver), pymor.NumpyMatrixOperator(b.T)
         model = pymor.StationaryModel(operator, pymor.NumpyMatrixOperator(b), output_functional=output)
         coercivity = MinThetaParameterFunctional(thetas, model.parameters.parse([1.0] * len(parts)))
@@ -61,8 +60,6 @@ def reduced_basis(
         reduced = pymor.rb_greedy(model, reductor, mus, max_extensions=solves)["rom"]
         outputs = np.array([reduced.output(p) for p in truth.points])
         seconds, error = CLOCK() - start, truth.output_errors(outputs).max()
-        for each in (solver, energy.solver):
-            each.direct.destroy()
         if error <= tol:
             return solves, seconds, error
 
@@ -81,18 +78,18 @@ def rational_krylov(problem: Response, omega: np.ndarray, rtol: float) -> Iterat
     pencil = Problem(
         [m["E"], m["A"]], lambda s: (s, -1.0), problem.vectors, outputs=m["C"], low=1.0, high=1.0
     )
-    for shifts, each in ((46, 1), (4, 12)):
+    direct = fastest(pencil)[0]
+    for shifts, each in ((46, 1), (4, 13)):
         residual = np.inf
         while residual > rtol:
             start = CLOCK()
-            solver = PetscSolver(Direct(pencil, "cholmod"))
+            solver = PetscSolver(direct)
             model = pymor.LTIModel.from_matrices(m["A"].tocsc(), m["B"], m["C"].toarray(), E=m["E"].tocsc())
             places = np.linspace(0, 1, shifts) if each == 1 else (np.arange(shifts) + 0.5) / shifts
             sigma = np.repeat(omega[0] * (omega[-1] / omega[0]) ** places, each)
             basis = rational_arnoldi(model.A, model.E, model.B, sigma, False, solver)
             LTIPGReductor(model, basis, basis).reduce().transfer_function.freq_resp(omega)
             seconds, residual = CLOCK() - start, _worst_residual(problem, basis.to_numpy(), omega[::5])
-            solver.direct.destroy()
             name = f"pyMOR, {shifts} real shifts" + (f", each used {each} times" if each > 1 else "")
             shifts, each = (shifts + 2, 1) if each == 1 else (shifts, each + 1)
         yield name, seconds, residual
