@@ -60,7 +60,7 @@ def test_every_method_with_every_norm_and_side(pair, method):
         except PETSc.Error:  # PETSc has no such combination
             continue
         ours.solve(*systems[0])
-        assert np.array_equal(ours.answer, plain.answer)
+        assert nonzero or np.array_equal(ours.answer, plain.answer)
         iterations, errors = race(ours, plain, systems[1:])
         assert errors[0] <= max(3 * errors[1], 1e-7), arguments
         assert iterations[0] <= 1.1 * iterations[1], arguments
@@ -92,9 +92,13 @@ def test_it_backs_off_from_unrelated_systems_and_comes_back(pair):
 
 def test_loads_from_a_space_of_many_dimensions(pair):
     ours, plain = pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
-    matrix, random = heat(1, 16)[0], np.random.default_rng(0)
-    loads = random.standard_normal((256, 12))
-    iterations, _ = race(ours, plain, ((matrix, loads @ random.standard_normal(12)) for _ in range(70)))
+    loads, iterations = np.random.default_rng(0).standard_normal((900, 12)), np.zeros(2)
+    for k, loop in enumerate((ours, plain)):
+        loop.solve(*heat(1, 30))
+        for weights in np.random.default_rng(1).standard_normal((60, 12)):
+            put(loop.b, loads @ weights)
+            loop.ksp.solve(loop.b, loop.x)
+            iterations[k] += loop.ksp.its
     assert iterations[0] < 0.6 * iterations[1]
 
 
@@ -164,7 +168,7 @@ def test_a_program_that_refines_each_answer_soon_need_not(pair):
     for loop in pair("-pc_type jacobi -ksp_type cg", ours=""):
         solves = 0
         for p in np.linspace(0, 1, 25):
-            (matrix, rhs), x = heat(p, 14), 0
+            (matrix, rhs), x = heat(p, 24), 0
             while np.linalg.norm(residual := rhs - matrix @ (x + 0 * rhs)) > 1e-8 * np.linalg.norm(rhs):
                 loop.solve(matrix, residual)
                 x, solves = x + loop.answer, solves + 1
@@ -188,7 +192,7 @@ def set_ups(loop, systems, name="PCSetUp"):
 @pytest.mark.mpi
 def test_multigrid_is_seldom_set_up_under_the_true_norm(pair):
     ours, plain = pair("-ksp_type cg -pc_type gamg -ksp_norm_type unpreconditioned -ksp_rtol 1e-8", ours="")
-    systems = [heat(p, 14) for p in np.linspace(0, 1, 20)]
+    systems = [heat(p, 24) for p in np.linspace(0, 1, 20)]
     assert set_ups(plain, systems, "MatPtAPNumeric") == 20
     assert set_ups(ours, systems, "MatPtAPNumeric") <= 8
 
@@ -219,7 +223,7 @@ def test_the_same_values_assembled_again_need_no_set_up_and_one_new_value_does(p
 def test_a_new_ksp_for_each_solve_keeps_what_was_learnt_under_a_name(pair):
     iterations = np.zeros(3)
     for p in np.linspace(0, 0.1, 10):
-        kept, plain = pair("-ksp_rtol 1e-8", ours="-snap_keep sweep")
+        kept, plain = pair("-ksp_rtol 1e-8", ours="-snap_backoff false -snap_keep sweep")
         for k, loop in enumerate((kept, plain, pair("-ksp_rtol 1e-8")[0])):
             loop.solve(*flow(p))
             iterations[k] += loop.ksp.its
@@ -245,6 +249,22 @@ def test_a_type_that_is_set_after_the_options_keeps_the_guess(pair, loops):
 def test_options_that_change_the_system_or_cut_the_solve_short(pair, arguments):
     _, errors = race(*pair(f"-ksp_rtol 1e-9 {arguments}"), map(heat, np.linspace(0, 0.1, 10)))
     assert errors[0] <= 3 * errors[1]
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_convergence_test_that_builds_its_own_residual(pair, relative):
+    loop, reference = pair("-pc_type jacobi -ksp_type cg")[0], []
+
+    def test(ksp, iteration, norm):
+        norm = ksp.buildResidual(loop.own(loop.b.duplicate())).norm()
+        if iteration == 0:
+            reference[:] = [norm if relative else loop.b.norm()]
+        return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if norm <= 1e-9 * reference[0] else 0
+
+    loop.ksp.setConvergenceTest(test)
+    for p in (0, 0.01, 0.02, 0.02, 0.02):
+        assert loop.solve(*heat(p, 6)) <= 1.001e-9
+        assert loop.ksp.reason > 0
 
 
 def test_the_answer_may_overwrite_the_right_hand_side(pair):

@@ -72,7 +72,7 @@ def build(source: Path, folder: Path, *flags: str) -> Path:
         raise Unavailable(f"needs PETSc's compiler for {source.name}")
     program = folder / "-".join(source.with_suffix("").parts[-3:])
     # Gray-Scott keeps its model in a second file.
-    sources = [source, *(source.parent.glob("reaction_diffusion.c") if source.stem == "ex5" else [])]
+    sources = [source, *(source.parent.glob("reaction_diffusion.c") if source.stem.startswith("ex5") else [])]
     command = [*compiler, "-O2", "-w", *flags, *petsc.includes, *sources, "-o", program, *petsc.libraries]
     if not program.exists():
         subprocess.run([*command, "-lm", *["-ffree-line-length-none"] * fortran], cwd=folder, check=True)

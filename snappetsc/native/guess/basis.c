@@ -151,7 +151,8 @@ static PetscErrorCode Append(SNAPSystem *system, Vec from, PetscReal size)
   PetscFunctionBegin;
   if (!basis->vectors) { /* pages are touched only as it grows */
     PetscCall(PetscMalloc1((size_t)basis->capacity * system->n + 1, &basis->vectors));
-    PetscCall(PetscCalloc3(3 * basis->capacity * basis->capacity, &basis->history, 3 * basis->capacity, &basis->weights, basis->capacity * basis->capacity, &basis->factor));
+    PetscCall(PetscCalloc3(3 * basis->capacity * basis->capacity, &basis->history, 3 * basis->capacity, &basis->weights,
+                           basis->capacity * basis->capacity, &basis->factor));
   }
   next = basis->vectors + (size_t)basis->size * system->n;
   PetscCall(VecGetArrayRead(system->x, &x));
@@ -185,7 +186,7 @@ PetscErrorCode SNAPGuessLearn(SNAPSystem *system, SNAPFit *fit, PetscBool guesse
   if (guessed) basis->used = PETSC_TRUE;
   if (basis->size >= most && !basis->used) {
     basis->size = basis->recorded = system->learner->image.size = system->learner->image.gram_size = 0;
-    fit->made = PETSC_FALSE;
+    fit->made                                                                                      = PETSC_FALSE;
   }
   if (basis->size >= most && !fit->made) PetscFunctionReturn(0);
   k = basis->size;

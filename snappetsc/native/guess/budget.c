@@ -7,13 +7,19 @@
 */
 #include "guess.h"
 
-#define ALLOWANCE   0.02  /* of the work of a plain solve, as are the next three */
+#define ALLOWANCE   0.02 /* of the work of a plain solve, as are the next three */
 #define FIRST_STAKE 0.15
 #define MOST_CREDIT 8.0
-#define BASIS_SHARE 0.3 /* what the upkeep of the basis may cost in each solve */
-#define CALL        5e3 /* the work that goes by in the calls and the reductions of an iteration, on each rank */
-#define PYTHON_CALL 5e4 /* and in those of snappetsc.KSP */
-#define CHEAP_BITS  6   /* the most that a Krylov method gets cheaply at first */
+#define BASIS_SHARE 0.3   /* what the upkeep of the basis may cost in each solve */
+#define START_UP    70    /* for each row: the first fit touches new memory, and reads the whole matrix */
+#define OWN_CALLS   1.5e4 /* the work that goes by in our calls for one solve, on each rank */
+#define CHEAP_BITS  6     /* the most that a Krylov method gets cheaply at first */
+
+/* And in the calls and the reductions of one iteration, on all ranks. Those of snappetsc.KSP go through Python. */
+static double Calls(const SNAPSystem *system)
+{
+  return (system->context->outer ? 5e4 : system->ranks > 1 ? 5e3 : 1e3) * system->ranks;
+}
 
 /* log2 to within 0.09. Unlike the C library's, it rounds alike on every processor, and the ranks must agree. */
 double SNAPGuessBits(double ratio)
@@ -37,7 +43,8 @@ PetscInt SNAPGuessPlainIterations(const SNAPBudget *budget, PetscReal first, Pet
 PetscReal SNAPGuessWorthwhile(const SNAPSystem *system)
 {
   const SNAPBudget *budget = &system->learner->budget;
-  const double      cost   = (budget->product + system->preconditioned * budget->application) / (budget->iteration * PetscMax(budget->iterations_per_bit, 0.01));
+  const double      cost =
+    (budget->product + system->preconditioned * budget->application) / (budget->iteration * PetscMax(budget->iterations_per_bit, 0.01));
 
   return (PetscReal)ldexp(1, -1 - (int)PetscMin(PetscMax(cost, PetscMin(budget->bits / 3, CHEAP_BITS)), 0.7 * budget->bits));
 }
@@ -51,7 +58,8 @@ PetscInt SNAPGuessAffordableSize(const SNAPSystem *system, PetscInt iterations)
   PetscInt                 k        = settings->max_snapshots;
 
   /* The guess and the POD stream through the vectors, and all ranks wait for the small problem. */
-  while (settings->backoff && k > 8 && 2.0 * system->N * k + system->ranks * (settings->oversampling + 2) * k * k * k > BASIS_SHARE * plain) k -= 1 + k / 16;
+  while (settings->backoff && k > 8 && 2.0 * system->N * k + system->ranks * (settings->oversampling + 2) * k * k * k > BASIS_SHARE * plain)
+    k -= 1 + k / 16;
   return k;
 }
 
@@ -77,12 +85,15 @@ PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *system, PetscLogDouble flops)
   if (PetscDefined(USE_COMPLEX)) sums[0] /= 4; /* PETSc logs real flops */
   least             = stored ? sums[1] * (unlogged ? 15 : 1) + 8.0 * system->N : 30.0 * system->N;
   arithmetic        = PetscMax(sums[0] / (system->ksp->its + 1), least);
-  budget->iteration = arithmetic + (system->context->outer ? PYTHON_CALL : CALL) * system->ranks;
+  budget->iteration = arithmetic + Calls(system);
   /* With no count of its entries, either the matrix or the PC may be most of an iteration. */
-  budget->product     = (stored ? sums[1] : 0.7 * arithmetic) + 0.2 * CALL * system->ranks;
+  budget->product     = (stored ? sums[1] : 0.7 * arithmetic) + 500.0 * system->ranks;
   budget->application = stored ? 0.8 * (arithmetic - sums[1]) : 0.7 * arithmetic;
   budget->setup       = (budget->exact ? 10 : levels ? 6 : light ? 0 : 2) * budget->iteration;
-  if (!budget->known) budget->credit = budget->stake = FIRST_STAKE * ((system->ksp->its + 1) * budget->iteration + budget->setup);
+  if (!budget->known) {
+    budget->stake  = FIRST_STAKE * ((system->ksp->its + 1) * budget->iteration + budget->setup);
+    budget->credit = budget->stake - START_UP * system->N;
+  }
   budget->known = PETSC_TRUE;
   PetscFunctionReturn(0);
 }
@@ -100,7 +111,7 @@ PetscBool SNAPGuessStandsAside(SNAPBudget *budget)
 void SNAPGuessSettle(SNAPSystem *system, double plain, double run)
 {
   SNAPBudget  *budget = &system->learner->budget;
-  const double spent  = run + system->work + (budget->asleep ? 0 : CALL * system->ranks);
+  const double spent  = run + system->work + (budget->asleep ? 0 : OWN_CALLS * system->ranks);
 
   budget->unchecked += spent;
   budget->credit = PetscMin(budget->credit + (1 + ALLOWANCE) * plain - spent, PetscMax(MOST_CREDIT * plain, budget->stake));

@@ -28,7 +28,8 @@ int SNAPGuessSetThreads(int count)
 }
 
 /* This rank's part of left' right, for k and m vectors, into a k × m array whose columns lie `stride` apart. */
-PetscErrorCode SNAPGuessDots(SNAPSystem *system, const PetscScalar left[], PetscInt k, const PetscScalar right[], PetscInt m, PetscScalar dots[], PetscInt stride)
+PetscErrorCode SNAPGuessDots(SNAPSystem *system, const PetscScalar left[], PetscInt k, const PetscScalar right[], PetscInt m, PetscScalar dots[],
+                             PetscInt stride)
 {
   const PetscScalar  one = 1, zero = 0;
   const PetscBLASInt rows = (PetscBLASInt)k, columns = (PetscBLASInt)m, apart = (PetscBLASInt)stride, step = 1;

@@ -8,12 +8,12 @@
 */
 #include "guess.h"
 
-#define SLACK    1.02 /* so that rounding does not turn down an answer that a plain solve gave */
-#define INVESTED 0.3  /* the part of the iterations that a guess has saved that goes on the margin */
-#define FOR_SETUP 0.5 /* and of the work of a set-up of the PC, where an accepted guess saves that */
-#define NEAR     4    /* two norms within this factor may be of one vector */
-#define TIGHTEN  8    /* the depth changes by this factor after a refinement */
-#define RELAX    1.1  /* and by this one without */
+#define SLACK     1.02 /* so that rounding does not turn down an answer that a plain solve gave */
+#define INVESTED  0.3  /* the part of the iterations that a guess has saved that goes on the margin */
+#define FOR_SETUP 0.5  /* and of the work of a set-up of the PC, where an accepted guess saves that */
+#define NEAR      4    /* two norms within this factor may be of one vector */
+#define TIGHTEN   8    /* the depth changes by this factor after a refinement */
+#define RELAX     1.1  /* and by this one without */
 
 /* Whether a solve whose first norm this is refines the last one. */
 static PetscBool Refines(const SNAPDepth *depth, PetscReal first)
@@ -33,7 +33,8 @@ PetscReal SNAPGuessLevel(const SNAPSystem *system, PetscReal first, PetscReal to
   const SNAPDepth *depth  = &system->learner->depth;
   PetscReal        factor = SLACK * depth->overshoot;
 
-  if (depth->factor > 0 && IsFresh(depth, first)) factor = PetscMin(factor, PetscMax(PetscMax(depth->factor, system->context->settings.margin), tolerance / first));
+  if (depth->factor > 0 && IsFresh(depth, first))
+    factor = PetscMin(factor, PetscMax(PetscMax(depth->factor, system->context->settings.margin), tolerance / first));
   return PetscMin(tolerance, PetscMax(factor * tolerance, 4500 * PETSC_MACHINE_EPSILON * first));
 }
 
@@ -47,6 +48,7 @@ void SNAPGuessAim(SNAPRun *run)
   run->deep    = (PetscBool)(depth->factor > 0 && IsFresh(depth, run->first) && !run->as_given && run->standard);
   run->plain   = SNAPGuessPlainIterations(&system->learner->budget, run->first, PetscMax(depth->overshoot, 0.1) * run->tolerance);
   run->level   = run->from_guess || run->deep ? SNAPGuessLevel(system, run->first, run->tolerance) : run->tolerance;
+  if (run->from_guess && !run->patience) run->patience = 10 + 4 * run->plain;
   /* A loose tolerance, as an inexact Newton method sets, gets a narrow margin. */
   run->goal = (run->deep ? run->level : run->tolerance) * PetscMax(system->context->settings.margin, run->tolerance / run->first);
   run->goal = PetscMin(run->level, PetscMax(run->goal, 50 * PETSC_MACHINE_EPSILON * run->first));
@@ -58,10 +60,13 @@ PetscBool SNAPGuessGoesOn(SNAPRun *run, PetscInt iteration, PetscReal norm)
   const SNAPBudget *budget = &run->system->learner->budget;
 
   if (run->needed < 0) run->needed = iteration, run->met_at = norm;
-  if (iteration >= run->system->ksp->max_it || iteration > run->needed + 3 * run->plain || (run->patience && iteration >= run->patience)) return PETSC_FALSE;
+  if (iteration >= run->system->ksp->max_it || iteration > run->needed + 3 * run->plain || (run->patience && iteration >= run->patience))
+    return PETSC_FALSE;
   if (norm > run->level) return PETSC_TRUE;
   if (!run->limit && run->system->context->settings.margin_named) run->limit = iteration + PetscMax(run->plain, 5);
-  if (!run->limit) run->limit = iteration + (PetscInt)(INVESTED * ((run->deep ? 2 : 1) * run->plain - iteration) + (run->spares_setup ? FOR_SETUP * budget->setup / budget->iteration : 0));
+  if (!run->limit)
+    run->limit = iteration + (PetscInt)(INVESTED * ((run->deep ? 2 : 1) * run->plain - iteration) +
+                                        (run->spares_setup ? FOR_SETUP * budget->setup / budget->iteration : 0));
   return (PetscBool)(run->from_guess && !run->refines && iteration > 0 && iteration < run->limit && norm > run->goal);
 }
 

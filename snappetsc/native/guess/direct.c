@@ -5,7 +5,7 @@
   The componentwise backward error max |r| / (|A| |x| + |b|) of Oettli and Prager. No scaling of rows or columns
   changes it. Entries in other ranks' columns are left out of |A| |x|, which only makes it larger.
 */
-PetscErrorCode SNAPGuessBackwardError(SNAPSystem *system, Vec answer, Vec residual, PetscReal *error)
+static PetscErrorCode BackwardError(SNAPSystem *system, Vec answer, Vec residual, PetscReal *error)
 {
   const PetscScalar *x, *r, *b;
   PetscInt           low;
@@ -34,5 +34,27 @@ PetscErrorCode SNAPGuessBackwardError(SNAPSystem *system, Vec answer, Vec residu
   PetscCall(VecRestoreArrayRead(answer, &x));
   PetscCallMPI(MPI_Allreduce(MPI_IN_PLACE, error, 1, MPIU_REAL, MPIU_MAX, system->comm));
   system->work += 5 * system->learner->budget.product;
+  PetscFunctionReturn(0);
+}
+
+/* Whether the guess, which is in x with its residual in scratch[1], is as good as the answer of a direct solver. */
+PetscErrorCode SNAPGuessMatchesDirectSolver(SNAPSystem *system, PetscReal allowed, PetscBool *matches)
+{
+  Vec       residual = system->context->scratch[1];
+  PetscReal norm, whole, error = 1;
+  PetscBool rows;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessHasRows(system->A, &rows));
+  PetscCall(VecNorm(system->b, NORM_2, &whole));
+  PetscCall(VecNorm(residual, NORM_2, &norm));
+  if (rows && !system->ksp->transpose_solve && norm <= PetscMax(allowed, 10 * (PetscReal)system->learner->budget.direct_residual) * whole)
+    PetscCall(BackwardError(system, system->x, residual, &error));
+  *matches = (PetscBool)(error <= allowed);
+  if (!*matches || allowed > SNAP_DIRECT_ERROR) PetscFunctionReturn(0);
+  /* Rounding leaves a rough residual, and a guess a smooth one, which means a larger error. The old factors show it. */
+  PetscCall(SNAPGuessNorm(system, residual, system->context->scratch[0], &norm));
+  PetscCall(VecNorm(system->x, NORM_2, &whole));
+  *matches = (PetscBool)(norm <= allowed * whole);
   PetscFunctionReturn(0);
 }

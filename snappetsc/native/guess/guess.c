@@ -31,7 +31,8 @@ static PetscErrorCode SetUpHook(KSP ksp)
   PetscCall(SNAPGuessGetContext(ksp, &context));
   if (!context || !context->deferral.allowed || context->settings.pc_setup == SNAP_PC_SETUP_EAGER) PetscFunctionReturn(0);
   /* A program that calls KSPSetUp() itself may go on to use the PC. KSPSolve() is told by the history that it has cleared. */
-  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || ksp->res_hist_len == 0) PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
+  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || ksp->res_hist_len == 0)
+    PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
   PetscFunctionReturn(0);
 }
 
@@ -51,7 +52,8 @@ static PetscErrorCode SolveHook(KSP ksp)
   PetscCall(SNAPGuessGetContext(ksp, &context));
   if (!context) PetscFunctionReturn(solve(ksp));
   /* A matrix may have changed with no call of KSPSetOperators(). Then PETSc leaves the set-up to PCApply(). */
-  if (context->deferral.allowed && context->settings.pc_setup != SNAP_PC_SETUP_EAGER) PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
+  if (context->deferral.allowed && context->settings.pc_setup != SNAP_PC_SETUP_EAGER)
+    PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
   if (ksp != context->outer) PetscFunctionReturn(SNAPGuessSolve(context, ksp, solve));
   code = solve(ksp);
   PetscCall(SNAPGuessReleasePC(&context->deferral));
@@ -103,7 +105,7 @@ static PetscErrorCode Destroy(KSPGuess guess)
   SNAPGuessContext *context = (SNAPGuessContext *)guess->data;
 
   PetscFunctionBegin;
-  guess->data = NULL;
+  guess->data    = NULL;
   context->outer = NULL; /* whichever of the two KSPs this is, the other is now on its own */
   PetscCall(SNAPGuessReleasePC(&context->deferral));
   if (--context->references) PetscFunctionReturn(0);

@@ -6,13 +6,13 @@
     krylov.c     the run of that method, under the program's convergence test
     depth.c      how far below the tolerance that run goes
     operators.c  whether the matrices have changed, and so whether the PC needs a set-up
-    budget.c     what guessing costs and saves
+    budget.c     when guessing pays, from what account.c says that each solve has cost and saved
     basis.c      the span X of earlier solutions
     sample.c     the fit on a few rows of A X (SubApSnap)
     image.c      the fit on all rows, for matrices that have no rows to read
     direct.c     whether a guess is as good as a direct solve
     sequence.c   the life of what has been learnt, and the report of it
-    options.c, dense.c
+    options.c, view.c, dense.c
 
   Every function that takes a SNAPSystem is collective. Small dense problems are solved on rank 0 and broadcast.
 */
@@ -21,7 +21,8 @@
 #include "library.h"
 #include <petsc/private/kspimpl.h>
 
-#define SNAP_NAME_LENGTH 128
+#define SNAP_NAME_LENGTH  128
+#define SNAP_DIRECT_ERROR 1e-12 /* the error with which a guess may stand in for a direct solve */
 
 typedef enum {
   SNAP_PC_SETUP_AUTO,
@@ -66,11 +67,11 @@ typedef struct {
 } SNAPImage;
 
 typedef struct {
-  PetscReal *scores; /* n leverage scores, roughly */
-  PetscReal *scales; /* n row scales, or NULL for all 1 */
-  PetscReal  mass;   /* the sum of the scores on all ranks */
-  PetscInt64 scored; /* the version of the basis that the scores have seen */
-  PetscInt64 scaled; /* and the scales */
+  PetscReal *scores;                    /* n leverage scores, roughly */
+  PetscReal *scales;                    /* n row scales, or NULL for all 1 */
+  PetscReal  mass;                      /* the sum of the scores on all ranks */
+  PetscInt64 scored;                    /* the version of the basis that the scores have seen */
+  PetscInt64 scaled;                    /* and the scales */
   PetscInt  *rows, count, first, total; /* this rank's rows, and their place among all */
   PetscReal *weights;
   PetscBool  drawn;
@@ -178,25 +179,37 @@ typedef struct {
 /* What a run of the method is to do, and what it saw. */
 typedef struct SNAPRun {
   PetscBool   from_guess;
-  PetscBool   as_given;    /* it is to stop where the program's test says */
+  PetscBool   as_given;     /* it is to stop where the program's test says */
   PetscBool   spares_setup; /* had the guess been accepted, the PC would have needed no set-up */
-  PetscBool   standard;    /* that test is KSPConvergedDefault() */
-  PetscReal   first;       /* the norm at the program's starting point */
-  PetscReal   guess;       /* and where the run starts */
-  PetscReal   tolerance;   /* on that norm */
-  PetscReal   level, goal; /* the norms that it must reach, and that it may */
-  PetscInt    limit;       /* the iterations for the latter */
-  PetscInt    patience;    /* the iterations after which a run with an old PC gives up, or 0 */
-  PetscInt    plain;       /* the iterations of a plain solve, roughly */
-  PetscInt    needed;      /* the iterations after which the program's test was first met, or -1 */
-  PetscReal   met_at;      /* and the norm then */
-  PetscBool   refines;     /* it solves for the residual of the last */
-  PetscBool   deep;        /* it goes on so that the next need not */
-  PetscBool   needless;    /* the program's starting point met the test */
-  PetscBool   met;         /* the run has ended on a tolerance */
+  PetscBool   standard;     /* that test is KSPConvergedDefault() */
+  PetscReal   first;        /* the norm at the program's starting point */
+  PetscReal   guess;        /* and where the run starts */
+  PetscReal   tolerance;    /* on that norm */
+  PetscReal   level, goal;  /* the norms that it must reach, and that it may */
+  PetscInt    limit;        /* the iterations for the latter */
+  PetscInt    patience;     /* the iterations after which a run from a guess gives up */
+  PetscInt    plain;        /* the iterations of a plain solve, roughly */
+  PetscInt    needed;       /* the iterations after which the program's test was first met, or -1 */
+  PetscReal   met_at;       /* and the norm then */
+  PetscBool   refines;      /* it solves for the residual of the last */
+  PetscBool   deep;         /* it goes on so that the next need not */
+  PetscBool   needless;     /* the program's starting point met the test */
+  PetscBool   met;          /* the run has ended on a tolerance */
   SNAPSystem *system;
   PetscErrorCode (*test)(KSP, PetscInt, PetscReal, KSPConvergedReason *, void *);
 } SNAPRun;
+
+/* The course of a solve. */
+typedef struct {
+  PetscBool once;    /* the method is preonly */
+  PetscBool pending; /* the PC is out of date */
+  PetscBool skipped; /* and stays so */
+  PetscBool sampled; /* the guess is from sampled rows */
+  PetscBool guessed; /* the context holds the guess */
+  SNAPFit   fit;
+  SNAPRun   run;
+  double    seconds; /* in the PC's set-up and the method */
+} SNAPCourse;
 
 #define SNAPGuessIsOneOf(object, flag, ...) PetscObjectTypeCompareAny((PetscObject)(object), flag, __VA_ARGS__, "")
 
@@ -210,8 +223,10 @@ PETSC_INTERN PetscErrorCode SNAPGuessFreeVectors(SNAPGuessContext *);
 PETSC_INTERN PetscErrorCode SNAPGuessSolve(SNAPGuessContext *, KSP, PetscErrorCode (*)(KSP));
 
 PETSC_INTERN const SNAPGuessSettings SNAPGuessDefaults;
+PETSC_INTERN const char *const       SNAPGuessPCSetUps[];
 PETSC_INTERN PetscErrorCode          SNAPGuessReadOptions(KSPGuess);
 PETSC_INTERN PetscErrorCode          SNAPGuessView(KSPGuess, PetscViewer);
+PETSC_INTERN PetscErrorCode          SNAPGuessRecord(SNAPSystem *, const SNAPCourse *, PetscBool, double);
 
 PETSC_INTERN PetscErrorCode SNAPGuessJoinSequence(SNAPGuessContext *, KSP);
 PETSC_INTERN PetscErrorCode SNAPGuessLeaveSequence(SNAPGuessContext *);
@@ -245,6 +260,8 @@ PETSC_INTERN PetscInt       SNAPGuessAffordableSize(const SNAPSystem *, PetscInt
 PETSC_INTERN PetscErrorCode SNAPGuessMeasureWork(SNAPSystem *, PetscLogDouble);
 PETSC_INTERN PetscBool      SNAPGuessStandsAside(SNAPBudget *);
 PETSC_INTERN void           SNAPGuessSettle(SNAPSystem *, double, double);
+PETSC_INTERN PetscErrorCode SNAPGuessObserve(SNAPSystem *, SNAPCourse *, PetscLogDouble);
+PETSC_INTERN void           SNAPGuessAccount(SNAPSystem *, const SNAPCourse *, PetscBool);
 
 PETSC_INTERN PetscErrorCode SNAPGuessBasisVector(SNAPSystem *, PetscInt, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessExpand(SNAPSystem *, const PetscScalar[], Vec);
@@ -255,7 +272,7 @@ PETSC_INTERN PetscErrorCode SNAPGuessFitImage(SNAPSystem *, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessRotateImage(SNAPSystem *, const PetscScalar[], PetscInt);
 PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessScore(SNAPSystem *, Vec);
-PETSC_INTERN PetscErrorCode SNAPGuessBackwardError(SNAPSystem *, Vec, Vec, PetscReal *);
+PETSC_INTERN PetscErrorCode SNAPGuessMatchesDirectSolver(SNAPSystem *, PetscReal, PetscBool *);
 
 PETSC_INTERN int            SNAPGuessSetThreads(int);
 PETSC_INTERN PetscErrorCode SNAPGuessDots(SNAPSystem *, const PetscScalar[], PetscInt, const PetscScalar[], PetscInt, PetscScalar[], PetscInt);

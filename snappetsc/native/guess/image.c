@@ -102,7 +102,8 @@ PetscErrorCode SNAPGuessFitImage(SNAPSystem *system, SNAPFit *fit)
   if (image->version != sequence->version) image->size = image->gram_size = 0;
   image->version = sequence->version;
   /* Wait for the credit to cover a product for each vector that the image lacks. */
-  if (system->context->settings.backoff && (k - image->size - 1) * system->learner->budget.product > system->learner->budget.credit) PetscFunctionReturn(0);
+  if (system->context->settings.backoff && (k - image->size - 1) * system->learner->budget.product > system->learner->budget.credit)
+    PetscFunctionReturn(0);
   PetscCall(Extend(system));
   if (image->gram_size < k) {
     PetscScalar   *columns = image->gram + image->gram_size * stride;

@@ -17,7 +17,8 @@ PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *system, PetscBool *takes, P
 
   PetscFunctionBegin;
   /* Others ignore a starting point, as trust-region methods do, or test another norm than the one that they name. */
-  PetscCall(SNAPGuessIsOneOf(ksp, &anywhere, KSPGMRES, KSPCG, KSPFGMRES, KSPBCGS, KSPLGMRES, KSPDGMRES, KSPPGMRES, KSPPIPEFGMRES, KSPGCR, KSPFCG, KSPPIPECG, KSPPIPECR, KSPGROPPCG, KSPCR, KSPBICG, KSPFBCGS, KSPMINRES, KSPRICHARDSON, KSPCHEBYSHEV));
+  PetscCall(SNAPGuessIsOneOf(ksp, &anywhere, KSPGMRES, KSPCG, KSPFGMRES, KSPBCGS, KSPLGMRES, KSPDGMRES, KSPPGMRES, KSPPIPEFGMRES, KSPGCR, KSPFCG,
+                             KSPPIPECG, KSPPIPECR, KSPGROPPCG, KSPCR, KSPBICG, KSPFBCGS, KSPMINRES, KSPRICHARDSON, KSPCHEBYSHEV));
   /* Under their other norms these get a nonzero starting point wrong. */
   PetscCall(SNAPGuessIsOneOf(ksp, &left, KSPCGS, KSPTFQMR));
   PetscCall(SNAPGuessIsOneOf(ksp, once, KSPPREONLY, "none"));
@@ -30,7 +31,8 @@ PetscErrorCode SNAPGuessTakesGuess(const SNAPSystem *system, PetscBool *takes, P
   *takes = (PetscBool)(rows == columns && rows > 0 && !factored[0] && !factored[1] && !rewrites);
   if (*once) PetscFunctionReturn(0);
   if (!(anywhere || (left && ksp->normtype == KSP_NORM_PRECONDITIONED)) || shortcut || ksp->pc_side == PC_SYMMETRIC) *takes = PETSC_FALSE;
-  if (ksp->normtype == KSP_NORM_NONE || ksp->max_it < 1 || ksp->chknorm >= 0 || ksp->lagnorm || ksp->calc_sings || ksp->calc_ritz) *takes = PETSC_FALSE;
+  if (ksp->normtype == KSP_NORM_NONE || ksp->max_it < 1 || ksp->chknorm >= 0 || ksp->lagnorm || ksp->calc_sings || ksp->calc_ritz)
+    *takes = PETSC_FALSE;
 #if PETSC_VERSION_GE(3, 20, 0)
   if (system->program->min_it > 0) *takes = PETSC_FALSE;
 #endif
@@ -77,8 +79,8 @@ static PetscBool Met(KSPConvergedReason reason)
 
 static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSPConvergedReason *reason, void *data)
 {
-  SNAPRun  *run = ((SNAPGuessContext *)ksp->guess->data)->run;
-  KSP       program = run->system->program;
+  SNAPRun  *run      = ((SNAPGuessContext *)ksp->guess->data)->run;
+  KSP       program  = run->system->program;
   PetscBool standard = (PetscBool)((program == ksp ? run->test : program->converged) == KSPConvergedDefault);
 
   PetscFunctionBegin;
@@ -95,6 +97,8 @@ static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSP
     run->standard  = standard;
     run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
     SNAPGuessAim(run);
+    /* A test of the program's own may have built the solution, and so have judged the guess and not the norm shown. */
+    if (*reason > 0 && run->from_guess && !standard) *reason = KSP_DIVERGED_NULL;
     run->needless = (PetscBool)(*reason > 0);
     /* The fit has a norm of its own. A point that is worse in the program's would cost iterations, and even digits. */
     if (!*reason && run->from_guess && !(norm <= run->first)) *reason = KSP_DIVERGED_DTOL;

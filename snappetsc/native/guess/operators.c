@@ -135,7 +135,8 @@ static PetscErrorCode RecognisePC(SNAPSystem *system, PetscBool *known)
   _Static_assert(sizeof(pc->matstate) <= sizeof(deferral->stamp), "the stamp is too short");
   PetscCall(PetscObjectGetId((PetscObject)pc, &pc_id));
   PetscCall(PetscObjectGetId((PetscObject)pc->pmat, &pmat_id));
-  *known = (PetscBool)(pc->setupcalled && pc_id == deferral->pc_id && pmat_id == deferral->pmat_id && !memcmp(deferral->stamp, &pc->matstate, sizeof(pc->matstate)));
+  *known            = (PetscBool)(pc->setupcalled && pc_id == deferral->pc_id && pmat_id == deferral->pmat_id &&
+                                  !memcmp(deferral->stamp, &pc->matstate, sizeof(pc->matstate)));
   deferral->pc_id   = pc_id;
   deferral->pmat_id = pmat_id;
   memcpy(deferral->stamp, &pc->matstate, sizeof(pc->matstate));
@@ -153,7 +154,8 @@ PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *system, PetscBool guessing,
   PetscFunctionBegin;
   PetscCall(IsAIJ(system->P, &aij));
   /* Values that keep changing are compared in two solves of sixteen. */
-  look = (PetscBool)((guessing || (aij && deferral->held && system->learner->budget.setup > 0)) && (sequence->changes < 4 || sequence->changes % 16 < 2));
+  look =
+    (PetscBool)((guessing || (aij && deferral->held && system->learner->budget.setup > 0)) && (sequence->changes < 4 || sequence->changes % 16 < 2));
   PetscCall(Compare(system, system->A, look, &sequence->matrices[0], &same[0], &looked));
   if (system->P != system->A) PetscCall(Compare(system, system->P, look, &sequence->matrices[1], &same[1], &looked));
   else same[1] = same[0];
@@ -171,7 +173,7 @@ PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *system, PetscBool guessing,
     sequence->changes = sequence->changes % 1024 + (sequence->changes == 1024 ? 17 : 1);
   }
   if (!agreed[1]) deferral->version = -1;
-  if (deferral->held) deferral->owed = (PetscBool)!(aij && deferral->version == sequence->version);
+  if (deferral->held) deferral->owed = (PetscBool) !(aij && deferral->version == sequence->version);
   *pending = deferral->owed;
   PetscFunctionReturn(0);
 }

@@ -1,10 +1,10 @@
-/* The options, each -snap_NAME under the prefix of the KSP, and the view. */
+/* The options, each -snap_NAME under the prefix of the KSP. */
 #include "guess.h"
 #include <errno.h>
 
 const SNAPGuessSettings SNAPGuessDefaults = {.max_snapshots = 40, .oversampling = 4, .margin = 1e-4, .backoff = PETSC_TRUE};
 
-static const char *const pc_setups[] = {"auto", "lazy", "eager"};
+const char *const SNAPGuessPCSetUps[] = {"auto", "lazy", "eager"};
 
 /* Each of these takes the text of an option, and returns whether it will do. */
 
@@ -62,7 +62,7 @@ static int Backoff(const char text[], SNAPGuessSettings *settings)
 static int SetUpMode(const char text[], SNAPGuessSettings *settings)
 {
   for (int i = 0; i < 3; i++)
-    if (!strcasecmp(text, pc_setups[i])) return settings->pc_setup = (SNAPPCSetUp)i, 1;
+    if (!strcasecmp(text, SNAPGuessPCSetUps[i])) return settings->pc_setup = (SNAPPCSetUp)i, 1;
   return 0;
 }
 
@@ -88,7 +88,9 @@ static int View(const char text[], SNAPGuessSettings *settings)
   else if (*name && *name++ != ':') return 0;
   length = (int)strcspn(name, ":");
   if (!length) name = "stdout", length = wanted ? 6 : 0;
-  if (name[0] != '/' && (length > 6 || (strncmp(name, "stdout", 6) && strncmp(name, "stderr", 6))) && PetscGetWorkingDirectory(folder, sizeof(folder))) return 0;
+  if (name[0] != '/' && (length > 6 || (strncmp(name, "stdout", 6) && strncmp(name, "stderr", 6))) &&
+      PetscGetWorkingDirectory(folder, sizeof(folder)))
+    return 0;
   return snprintf(settings->view, sizeof(settings->view), "%s%s%.*s", folder, folder[0] ? "/" : "", length, name) < (int)sizeof(settings->view);
 }
 
@@ -96,15 +98,15 @@ static const struct {
   const char *name, *initially, *meaning, *wanted;
   int (*read)(const char[], SNAPGuessSettings *);
 } options[] = {
-  {"max_snapshots", "40",    "Largest size of the basis",                         "a whole number from 1 to 1000",     MaxSnapshots},
-  {"oversampling",  "4",     "Sampled rows for each basis vector",                "a number from 1 to 1000",           Oversampling},
-  {"seed",          "0",     "Seed of the choice of rows",                        "a whole number from 0 to 2^63 - 1", Seed        },
-  {"margin",        "unset", "How far below the tolerance a full solve goes",     "a number from 1e-16 to 1",          Margin      },
-  {"backoff",       "true",  "Stop guessing while guesses do not pay",            "true or false",                     Backoff     },
-  {"pc_setup",      "auto",  "When the preconditioner is set up",                 "one of auto, lazy, eager",          SetUpMode   },
-  {"keep",          "unset", "Share what is learnt with later KSPs of this name", "a name of at most 127 bytes",       Keep        },
-  {"monitor",       "false", "Print a line for each solve",                       "true or false",                     Monitor     },
-  {"view",          "unset", "Report at the end what was done",                   "nothing, or :FILE",                 View        },
+  {"max_snapshots", "40", "Largest size of the basis", "a whole number from 1 to 1000", MaxSnapshots},
+  {"oversampling", "4", "Sampled rows for each basis vector", "a number from 1 to 1000", Oversampling},
+  {"seed", "0", "Seed of the choice of rows", "a whole number from 0 to 2^63 - 1", Seed},
+  {"margin", "unset", "How far below the tolerance a full solve goes", "a number from 1e-16 to 1", Margin},
+  {"backoff", "true", "Stop guessing while guesses do not pay", "true or false", Backoff},
+  {"pc_setup", "auto", "When the preconditioner is set up", "one of auto, lazy, eager", SetUpMode},
+  {"keep", "unset", "Share what is learnt with later KSPs of this name", "a name of at most 127 bytes", Keep},
+  {"monitor", "false", "Print a line for each solve", "true or false", Monitor},
+  {"view", "unset", "Report at the end what was done", "nothing, or :FILE", View},
 };
 
 /* Set one option of the KSP's guess from its text. `rtol_named` is for snappetsc.KSP, which reads the database itself. */
@@ -120,7 +122,9 @@ PetscErrorCode SNAPGuessSetOption(KSP ksp, const char name[], const char text[])
   settings = context->settings;
   if (!strcmp(name, "rtol_named")) Flag(text, &settings.rtol_named);
   for (size_t i = 0; i < PETSC_STATIC_ARRAY_LENGTH(options); i++)
-    if (!strcmp(name, options[i].name)) PetscCheck(options[i].read(text, &settings), PetscObjectComm((PetscObject)ksp), PETSC_ERR_ARG_OUTOFRANGE, "-%ssnap_%s must be %s, not '%s'", prefix, name, options[i].wanted, text);
+    if (!strcmp(name, options[i].name))
+      PetscCheck(options[i].read(text, &settings), PetscObjectComm((PetscObject)ksp), PETSC_ERR_ARG_OUTOFRANGE, "-%ssnap_%s must be %s, not '%s'",
+                 prefix, name, options[i].wanted, text);
   if (!strcmp(name, "view")) {
     PetscCall(SNAPGuessStartReport(ksp, settings.view));
     if (context->sequence) PetscCall(PetscStrncpy(context->sequence->view, settings.view, PETSC_MAX_PATH_LEN));
@@ -150,23 +154,5 @@ PetscErrorCode SNAPGuessReadOptions(KSPGuess guess)
     if (given) PetscCall(SNAPGuessSetOption(ksp, options[i].name, text));
   }
   PetscOptionsEnd();
-  PetscFunctionReturn(0);
-}
-
-PetscErrorCode SNAPGuessView(KSPGuess guess, PetscViewer viewer)
-{
-  const SNAPGuessContext  *context  = (SNAPGuessContext *)guess->data;
-  const SNAPGuessSettings *settings = &context->settings;
-  SNAPGuessStatistics      statistics;
-  char                     text[512];
-
-  PetscFunctionBegin;
-  if (context->outer && context->outer != guess->ksp) PetscFunctionReturn(0); /* the outer KSP shows it */
-  PetscCall(PetscViewerASCIIPrintf(viewer, "at most %" PetscInt_FMT " basis vectors, oversampling %g\n", settings->max_snapshots, (double)settings->oversampling));
-  PetscCall(PetscViewerASCIIPrintf(viewer, "margin %s%g, back-off %s, PC set-up %s\n", settings->margin_named ? "" : "up to ", (double)settings->margin, settings->backoff ? "on" : "off", pc_setups[settings->pc_setup]));
-  if (settings->keep[0]) PetscCall(PetscViewerASCIIPrintf(viewer, "kept as %s\n", settings->keep));
-  PetscCall(SNAPGuessGetStatistics(guess->ksp, &statistics));
-  PetscCall(SNAPGuessDescribe(&statistics, sizeof(text), text));
-  for (char *line = text, *end; (end = strchr(line, '\n')); line = end + 1) PetscCall(PetscViewerASCIIPrintf(viewer, "%.*s\n", (int)(end - line - 2), line + 2));
   PetscFunctionReturn(0);
 }

@@ -8,11 +8,11 @@
 #include "guess.h"
 #include <petscblaslapack.h>
 
-#define SPARE_ROWS 24   /* a small basis needs more than its share */
-#define UNIFORM    0.25 /* the part of the rows that is drawn without regard to the scores */
-#define AGREEMENT  3    /* rows are trusted if the true residual is at most this many times theirs */
-#define ROUNDS     3    /* of drawing them, in one solve */
-#define SCORE_FADING     0.8  /* of the scores, each time they are added to */
+#define SPARE_ROWS   24   /* a small basis needs more than its share */
+#define UNIFORM      0.25 /* the part of the rows that is drawn without regard to the scores */
+#define AGREEMENT    3    /* rows are trusted if the true residual is at most this many times theirs */
+#define ROUNDS       3    /* of drawing them, in one solve */
+#define SCORE_FADING 0.8  /* of the scores, each time they are added to */
 
 /* An entry of a sampled row whose column belongs to another rank. */
 typedef struct {
@@ -154,7 +154,8 @@ static PetscErrorCode Draw(SNAPSystem *system)
 }
 
 /* Every rank gets all remote entries, and multiplies those in its own columns. So no part of X has to travel. */
-static PetscErrorCode AddRemoteEntries(SNAPSystem *system, PetscSegBuffer buffer, PetscMPIInt count, PetscInt low, PetscInt stride, PetscScalar problem[])
+static PetscErrorCode AddRemoteEntries(SNAPSystem *system, PetscSegBuffer buffer, PetscMPIInt count, PetscInt low, PetscInt stride,
+                                       PetscScalar problem[])
 {
   const SNAPBasis *basis = &system->learner->basis;
   RemoteEntry     *mine, *all;
@@ -173,7 +174,8 @@ static PetscErrorCode AddRemoteEntries(SNAPSystem *system, PetscSegBuffer buffer
   PetscCallMPI(MPI_Type_free(&type));
   for (const RemoteEntry *entry = all; entry < all + total; entry++) {
     if (entry->column < low || entry->column >= low + system->n) continue;
-    for (PetscInt j = 0; j < basis->size; j++) problem[j * stride + entry->row] += entry->value * basis->vectors[(size_t)j * system->n + entry->column - low];
+    for (PetscInt j = 0; j < basis->size; j++)
+      problem[j * stride + entry->row] += entry->value * basis->vectors[(size_t)j * system->n + entry->column - low];
   }
   system->work += 10.0 * system->ranks * total;
   PetscCall(PetscFree(all));

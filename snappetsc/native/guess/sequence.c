@@ -2,20 +2,10 @@
 #include "guess.h"
 #include <errno.h>
 
-static SNAPSequence *sequences;  /* all that are alive, the oldest first */
-static char        **reports;    /* the files that this run has started */
+static SNAPSequence *sequences; /* all that are alive, the oldest first */
+static char        **reports;   /* the files that this run has started */
 static int           report_count;
 static PetscBool     registered;
-
-PetscErrorCode SNAPGuessDescribe(const SNAPGuessStatistics *s, size_t length, char text[])
-{
-  PetscFunctionBegin;
-  snprintf(text, length,
-           "  solves accepted: %lld, in %.3g s\n  solves in full: %lld, in %.3g s (%.3g s of it guessing and learning)\n"
-           "  iterations: %lld\n  solves backed off: %lld\n  basis size: %lld\n  sampled rows: %lld\n",
-           (long long)s->accepted, s->accepted_time, (long long)s->full, s->full_time, s->learning_time, (long long)s->iterations, (long long)s->backed_off, (long long)s->basis_size, (long long)s->sampled_rows);
-  PetscFunctionReturn(0);
-}
 
 static PetscBool IsStream(const char name[])
 {
@@ -177,11 +167,11 @@ PetscErrorCode SNAPGuessFitLayout(SNAPSystem *system)
     sequence->learners[0].basis.capacity = sequence->learners[1].basis.capacity = capacity;
   }
   system->learner = &sequence->learners[system->ksp->transpose_solve ? 1 : 0];
-  if (context->start) {
+  if (context->guess) {
     PetscBool same;
 
-    PetscCall(VecGetOwnershipRanges(context->start, &own));
-    PetscCall(PetscObjectTypeCompare((PetscObject)context->start, ((PetscObject)system->x)->type_name, &same));
+    PetscCall(VecGetOwnershipRanges(context->guess, &own));
+    PetscCall(PetscObjectTypeCompare((PetscObject)context->guess, ((PetscObject)system->x)->type_name, &same));
     if (!same || memcmp(own, ranges, bytes)) PetscCall(SNAPGuessFreeVectors(context));
   }
   PetscFunctionReturn(0);
@@ -189,13 +179,11 @@ PetscErrorCode SNAPGuessFitLayout(SNAPSystem *system)
 
 PetscErrorCode SNAPGuessMakeVectors(SNAPSystem *system)
 {
-  SNAPGuessContext *context = system->context;
+  SNAPGuessContext *context   = system->context;
+  Vec              *vectors[] = {&context->guess, &context->scratch[0], &context->scratch[1], &context->start, &context->residual};
 
   PetscFunctionBegin;
-  if (context->start) PetscFunctionReturn(0);
-  PetscCall(VecDuplicate(system->x, &context->start));
-  PetscCall(VecDuplicate(system->x, &context->guess));
-  PetscCall(VecDuplicate(system->x, &context->residual));
-  for (int i = 0; i < 2; i++) PetscCall(VecDuplicate(system->x, &context->scratch[i]));
+  for (int i = 0; i < (system->zero_start ? 3 : 5); i++)
+    if (!*vectors[i]) PetscCall(VecDuplicate(system->x, vectors[i]));
   PetscFunctionReturn(0);
 }

@@ -2,23 +2,9 @@
 #include "guess.h"
 #include <petsc/private/pcimpl.h>
 
-#define EXACT_BELOW  1e-7  /* a PC that leaves this relative residual after one application is a direct solver */
-#define DIRECT_ERROR 1e-12 /* the backward error with which a guess may stand in for one */
-#define RECHECK      40    /* after the work of this many plain solves, one more shows what they cost now */
+#define RECHECK 40 /* after the work of this many plain solves, one more shows what they cost now */
 
-/* The course of a solve. */
-typedef struct {
-  PetscBool    once;    /* the method is preonly */
-  PetscBool    pending; /* the PC is out of date */
-  PetscBool    skipped; /* and stays so */
-  PetscBool    sampled; /* the guess is from sampled rows */
-  PetscBool    guessed; /* the context holds the guess */
-  SNAPFit      fit;
-  SNAPRun      run;
-  double       seconds; /* in the PC's set-up and the method */
-} Course;
-
-static PetscErrorCode SetUpPC(SNAPSystem *system, Course *course)
+static PetscErrorCode SetUpPC(SNAPSystem *system, SNAPCourse *course)
 {
   PetscFunctionBegin;
   course->seconds -= MPI_Wtime();
@@ -29,12 +15,12 @@ static PetscErrorCode SetUpPC(SNAPSystem *system, Course *course)
 }
 
 /* Put X c into the context's guess, if the basis holds a correction that is worth starting from. */
-static PetscErrorCode Fit(SNAPSystem *system, Course *course)
+static PetscErrorCode Fit(SNAPSystem *system, SNAPCourse *course)
 {
-  SNAPGuessContext  *context    = system->context;
-  const PetscReal    worthwhile = SNAPGuessWorthwhile(system);
-  SNAPFit           *fit        = &course->fit;
-  PetscBool          rows;
+  SNAPGuessContext *context    = system->context;
+  const PetscReal   worthwhile = SNAPGuessWorthwhile(system);
+  SNAPFit          *fit        = &course->fit;
+  PetscBool         rows;
 
   PetscFunctionBegin;
   PetscCall(SNAPGuessHasRows(system->A, &rows));
@@ -50,32 +36,11 @@ static PetscErrorCode Fit(SNAPSystem *system, Course *course)
   PetscFunctionReturn(0);
 }
 
-/* Whether the guess, which is in x with its residual in scratch[1], is as good as the answer of a direct solver. */
-static PetscErrorCode MatchesDirectSolver(SNAPSystem *system, PetscReal allowed, PetscBool *matches)
-{
-  Vec       residual = system->context->scratch[1];
-  PetscReal norm, whole, error = 1;
-  PetscBool rows;
-
-  PetscFunctionBegin;
-  PetscCall(SNAPGuessHasRows(system->A, &rows));
-  PetscCall(VecNorm(system->b, NORM_2, &whole));
-  PetscCall(VecNorm(residual, NORM_2, &norm));
-  if (rows && !system->ksp->transpose_solve && norm <= PetscMax(allowed, 10 * (PetscReal)system->learner->budget.direct_residual) * whole) PetscCall(SNAPGuessBackwardError(system, system->x, residual, &error));
-  *matches = (PetscBool)(error <= allowed);
-  if (!*matches || allowed > DIRECT_ERROR) PetscFunctionReturn(0);
-  /* Rounding leaves a rough residual, and a guess a smooth one, which means a larger error. The old factors show it. */
-  PetscCall(SNAPGuessNorm(system, residual, system->context->scratch[0], &norm));
-  PetscCall(VecNorm(system->x, NORM_2, &whole));
-  *matches = (PetscBool)(norm <= allowed * whole);
-  PetscFunctionReturn(0);
-}
-
 /*
   Decide whether that guess can do with the PC as it stands. Under a norm that needs no PC it can if it will be
   accepted, or if the few iterations that it lacks cost less than a set-up, even though an old PC is slower.
 */
-static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, Course *course)
+static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext *context = system->context;
   const SNAPBudget *budget  = &system->learner->budget;
@@ -90,18 +55,21 @@ static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, Course *course)
   if (course->once) {
     const PetscReal rtol = system->program->rtol;
 
-    PetscCall(MatchesDirectSolver(system, context->outer && (context->settings.rtol_named || rtol != (PetscReal)1e-5) ? rtol : DIRECT_ERROR, &course->skipped));
+    PetscCall(SNAPGuessMatchesDirectSolver(
+      system, context->outer && (context->settings.rtol_named || rtol != (PetscReal)1e-5) ? rtol : SNAP_DIRECT_ERROR, &course->skipped));
     PetscFunctionReturn(0);
   }
   course->run.spares_setup = may;
-  if (!may && budget->exact) PetscCall(MatchesDirectSolver(system, DIRECT_ERROR, &may));
+  if (!may && budget->exact) PetscCall(SNAPGuessMatchesDirectSolver(system, SNAP_DIRECT_ERROR, &may));
   if (!may) PetscFunctionReturn(0);
   PetscCall(SNAPGuessNorm(system, system->rhs, context->scratch[0], &course->run.first));
   PetscCall(SNAPGuessNorm(system, context->scratch[1], context->scratch[0], &norm));
   PetscCall(SNAPGuessTolerance(system, course->run.first, &tolerance));
   level           = SNAPGuessLevel(system, course->run.first, tolerance);
   course->skipped = (PetscBool)(norm <= level);
-  if (!system->preconditioned && !budget->exact && !foreign && (SNAPGuessPlainIterations(budget, norm, level) + context->deferral.excess) * budget->iteration < budget->setup) course->skipped = PETSC_TRUE;
+  if (!system->preconditioned && !budget->exact && !foreign &&
+      (SNAPGuessPlainIterations(budget, norm, level) + context->deferral.excess) * budget->iteration < budget->setup)
+    course->skipped = PETSC_TRUE;
   if (course->skipped) course->run.patience = 1 + (PetscInt)(2 * budget->setup / budget->iteration);
   else if (system->preconditioned) course->run.first = -1;
   PetscFunctionReturn(0);
@@ -115,7 +83,7 @@ static PetscErrorCode Restart(SNAPSystem *system)
 }
 
 /* Guess, and solve from there. Unless that ends with course->run.met, x is as the program gave it. */
-static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
+static PetscErrorCode SolveFromGuess(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext  *context = system->context;
   KSP                ksp     = system->ksp;
@@ -150,7 +118,8 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
     course->seconds -= MPI_Wtime();
     PetscCall(SNAPGuessRun(system, run));
     course->seconds += MPI_Wtime();
-    if (course->skipped && ksp->its) context->deferral.excess += PetscMax(0, ksp->its - SNAPGuessPlainIterations(&system->learner->budget, run->guess, ksp->rnorm));
+    if (course->skipped && ksp->its)
+      context->deferral.excess += PetscMax(0, ksp->its - SNAPGuessPlainIterations(&system->learner->budget, run->guess, ksp->rnorm));
     if (!run->met) system->work += (ksp->its + 1) * system->learner->budget.iteration;
   }
   if (run->needless) ksp->rnorm = run->first;
@@ -159,41 +128,8 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, Course *course)
   PetscFunctionReturn(0);
 }
 
-/* Note what a solve from the program's starting point has cost and achieved. */
-static PetscErrorCode Observe(SNAPSystem *system, Course *course, PetscLogDouble flops)
-{
-  SNAPBudget    *budget = &system->learner->budget;
-  SNAPRun       *run    = &course->run;
-  const PetscInt its    = run->needed > 0 ? run->needed : system->ksp->its;
-  PetscReal      last   = run->needed > 0 ? run->met_at : system->ksp->rnorm;
-
-  PetscFunctionBegin;
-  if (course->once) { /* a failure, on whichever rank, has left an infinity in x */
-    PetscCall(SNAPGuessResidual(system, system->x, system->context->scratch[0]));
-    PetscCall(VecNorm(system->context->scratch[0], NORM_2, &last));
-    PetscCall(VecNorm(system->b, NORM_2, &run->first));
-    run->guess = run->first;
-    run->met   = (PetscBool)(last < EXACT_BELOW * run->first);
-  }
-  run->plain = its;
-  if (!its) PetscFunctionReturn(0);
-  budget->exact           = (PetscBool)(run->met && its == 1 && last < EXACT_BELOW * run->first);
-  budget->direct_residual = course->once ? (double)(last / run->first) : 0;
-  if (run->met && !course->once && SNAPGuessUsable(run->tolerance) && (!run->refines || !budget->bits)) {
-    /* A last step that is far longer than the others is luck. */
-    const PetscReal step = (PetscReal)ldexp(1, -1 - (int)(SNAPGuessBits((double)(run->first / last)) / its));
-
-    system->learner->depth.overshoot = PetscMin(1, PetscMax(last / run->tolerance, last > 0 ? step : 0));
-    budget->bits                     = PetscMax(1, SNAPGuessBits((double)(run->first / PetscMax(last, 0.1 * run->tolerance))));
-    budget->iterations_per_bit       = its / budget->bits;
-    budget->unchecked                = 0;
-  }
-  PetscCall(SNAPGuessMeasureWork(system, flops));
-  PetscFunctionReturn(0);
-}
-
 /* Solve from the program's starting point. */
-static PetscErrorCode SolvePlainly(SNAPSystem *system, Course *course, PetscBool as_given)
+static PetscErrorCode SolvePlainly(SNAPSystem *system, SNAPCourse *course, PetscBool as_given)
 {
   KSP                ksp    = system->ksp;
   const PetscBool    asleep = system->learner->budget.asleep;
@@ -216,12 +152,12 @@ static PetscErrorCode SolvePlainly(SNAPSystem *system, Course *course, PetscBool
     ksp->reason                   = reason;
     PetscCall(Restart(system));
     PetscCall(SolvePlainly(system, course, PETSC_TRUE));
-  } else if (!asleep) PetscCall(Observe(system, course, after - before));
+  } else if (!asleep) PetscCall(SNAPGuessObserve(system, course, after - before));
   PetscFunctionReturn(0);
 }
 
 /* Give the basis what the solve has added to its starting point. */
-static PetscErrorCode Learn(SNAPSystem *system, Course *course)
+static PetscErrorCode Learn(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext *context = system->context;
   const SNAPRun    *run     = &course->run;
@@ -236,25 +172,12 @@ static PetscErrorCode Learn(SNAPSystem *system, Course *course)
   if (run->refines && !course->guessed && system->learner->depth.factor > 0) PetscFunctionReturn(0); /* it is noise */
   if (system->learner->budget.exact && context->sequence->steady > 1) PetscFunctionReturn(0);        /* the factors last */
   if (course->sampled) PetscCall(SNAPGuessScore(system, course->guessed ? context->scratch[1] : system->rhs));
-  PetscCall(SNAPGuessLearn(system, &course->fit, course->guessed, course->guessed ? context->guess : start, size, SNAPGuessAffordableSize(system, run->plain * (run->deep ? 2 : 1))));
+  PetscCall(SNAPGuessLearn(system, &course->fit, course->guessed, course->guessed ? context->guess : start, size,
+                           SNAPGuessAffordableSize(system, run->plain * (run->deep ? 2 : 1))));
   PetscFunctionReturn(0);
 }
 
-/* Set what the solve has cost against a plain one. */
-static void Settle(SNAPSystem *system, const Course *course, PetscBool slept)
-{
-  SNAPBudget    *budget = &system->learner->budget;
-  const SNAPRun *run    = &course->run;
-  const PetscInt its    = system->context->settings.margin_named && run->from_guess ? PetscMax(run->needed, 0) : system->ksp->its; /* the rest was asked for */
-  const double   setup  = course->skipped || (!system->context->sequence->steady && system->context->deferral.allowed) ? budget->setup : 0;
-  const double   work   = (run->from_guess && !its ? budget->product + system->preconditioned * budget->application : (its + 1) * budget->iteration) + !course->skipped * setup;
-  const int      spared = slept || course->once ? 0 : SNAPGuessAdjustDepth(system, run);
-
-  budget->plain = ((slept || run->needless ? its : PetscMax(run->plain, 1)) + 1) * budget->iteration + setup;
-  SNAPGuessSettle(system, budget->plain, work - spared * budget->plain);
-}
-
-static PetscErrorCode Solve(SNAPSystem *system, Course *course)
+static PetscErrorCode Solve(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext *context = system->context;
   SNAPBudget       *budget  = &system->learner->budget;
@@ -265,52 +188,24 @@ static PetscErrorCode Solve(SNAPSystem *system, Course *course)
   slept    = budget->asleep;
   guessing = (PetscBool)(!slept && system->learner->basis.size > 0);
   checking = (PetscBool)(context->settings.backoff && !budget->exact && budget->unchecked > RECHECK * budget->plain);
-  if (guessing || (!slept && (course->once || !system->zero_start))) PetscCall(SNAPGuessMakeVectors(system));
+  if (guessing || (!slept && !system->zero_start)) PetscCall(SNAPGuessMakeVectors(system));
   PetscCall(SNAPGuessCompareOperators(system, guessing, &course->pending));
-  if (context->deferral.held && !course->pending && context->sequence->changes == 0 && system->work > 0) budget->idle = 0;
+  if (context->deferral.held && !course->pending && system->work > 0) budget->idle = 0; /* a digest has saved a set-up */
   if (slept) system->work = 0; /* a comparison is made then only where it can save a set-up */
   if (!context->deferral.held && !course->pending) PetscCall(SetUpPC(system, course));
   if (!slept && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
   if (checking || ((course->once || budget->exact) && !(course->pending && budget->exact))) guessing = PETSC_FALSE; /* no factorisation to save */
-  if (course->pending && (!guessing || (system->preconditioned && !budget->exact && context->settings.pc_setup != SNAP_PC_SETUP_LAZY))) PetscCall(SetUpPC(system, course));
+  if (course->pending && (!guessing || (system->preconditioned && !budget->exact && context->settings.pc_setup != SNAP_PC_SETUP_LAZY)))
+    PetscCall(SetUpPC(system, course));
 
   if (guessing) PetscCall(SolveFromGuess(system, course));
   if (!course->run.met) PetscCall(SolvePlainly(system, course, (PetscBool)(checking || course->run.from_guess)));
   if (course->run.met && budget->known) PetscCall(Learn(system, course));
-  if (budget->known) Settle(system, course, slept);
+  if (budget->known) SNAPGuessAccount(system, course, slept);
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode Record(SNAPSystem *system, const Course *course, PetscBool slept, double seconds)
-{
-  SNAPGuessStatistics *statistics = &system->context->sequence->statistics;
-  const char          *prefix     = ((PetscObject)system->program)->prefix;
-  const PetscBool      accepted   = (PetscBool)(system->ksp->its == 0 && system->ksp->reason > 0);
-  char                 outcome[64] = "accepted", remark[64] = "";
-  PetscInt             tabs;
-
-  PetscFunctionBegin;
-  if (accepted) {
-    statistics->accepted++;
-    statistics->accepted_time += seconds;
-  } else {
-    statistics->full++;
-    statistics->backed_off += slept;
-    statistics->iterations += system->ksp->its;
-    statistics->full_time += seconds;
-    statistics->learning_time += seconds - course->seconds;
-  }
-  if (system->learner) statistics->basis_size = system->learner->basis.size;
-  if (!system->context->settings.monitor) PetscFunctionReturn(0);
-  if (!accepted) PetscCall(PetscSNPrintf(outcome, sizeof(outcome), "in full, %" PetscInt_FMT " iterations", system->ksp->its));
-  if (course->run.from_guess) PetscCall(PetscSNPrintf(remark, sizeof(remark), ", relative residual of the guess %.2e", (double)(course->once ? course->fit.left : course->run.guess / course->run.first)));
-  else if (slept) PetscCall(PetscStrncpy(remark, ", backed off", sizeof(remark)));
-  PetscCall(PetscObjectGetTabLevel((PetscObject)system->program, &tabs));
-  PetscCall(PetscPrintf(system->comm, "%*s%3lld %sSNAP %s%s, basis size %lld\n", (int)(2 * tabs), "", (long long)(statistics->accepted + statistics->full), prefix ? prefix : "", outcome, remark, (long long)statistics->basis_size));
-  PetscFunctionReturn(0);
-}
-
-static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
+static PetscErrorCode Dispatch(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext *context = system->context;
   KSP               ksp     = system->ksp;
@@ -334,16 +229,24 @@ static PetscErrorCode Dispatch(SNAPSystem *system, Course *course)
   }
   /* A method that is set up for each matrix needs the PC for that, and a PC's pre-solve may need its set-up. */
   if (takes) PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
-  context->deferral.allowed = (PetscBool)(takes && (course->once ? course->run.met : ksp->reason > 0) && !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
-  PetscCall(Record(system, course, slept, MPI_Wtime() - began));
+  context->deferral.allowed = (PetscBool)(takes && (course->once ? system->learner->budget.exact : ksp->reason > 0) &&
+                                          !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
+  PetscCall(SNAPGuessRecord(system, course, slept, MPI_Wtime() - began));
   PetscFunctionReturn(0);
 }
 
 /* This takes the place of the KSP's solve, which is `method`. */
 PetscErrorCode SNAPGuessSolve(SNAPGuessContext *context, KSP ksp, PetscErrorCode (*method)(KSP))
 {
-  SNAPSystem     system = {.context = context, .ksp = ksp, .program = ksp, .method = method, .b = ksp->vec_rhs, .rhs = ksp->vec_rhs, .x = ksp->vec_sol, .zero_start = ksp->guess_zero};
-  Course         course = {0};
+  SNAPSystem     system = {.context    = context,
+                           .ksp        = ksp,
+                           .program    = ksp,
+                           .method     = method,
+                           .b          = ksp->vec_rhs,
+                           .rhs        = ksp->vec_rhs,
+                           .x          = ksp->vec_sol,
+                           .zero_start = ksp->guess_zero};
+  SNAPCourse     course = {0};
   PetscErrorCode code;
 
   PetscFunctionBegin;
@@ -353,7 +256,8 @@ PetscErrorCode SNAPGuessSolve(SNAPGuessContext *context, KSP ksp, PetscErrorCode
   PetscCallMPI(MPI_Comm_size(system.comm, &system.ranks));
   PetscCall(PCGetOperators(ksp->pc, &system.A, &system.P));
   PetscCall(SNAPGuessJoinSequence(context, system.program));
-  PetscCheck(!context->sequence->busy, system.comm, PETSC_ERR_ARG_INCOMP, "A KSP and one inside it cannot both have -snap_keep %s; give each a name of its own", context->sequence->name);
+  PetscCheck(!context->sequence->busy, system.comm, PETSC_ERR_ARG_INCOMP,
+             "A KSP and one inside it cannot both have -snap_keep %s; give each a name of its own", context->sequence->name);
   context->sequence->busy = PETSC_TRUE;
   code                    = Dispatch(&system, &course);
   context->sequence->busy = PETSC_FALSE;
