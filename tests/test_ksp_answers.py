@@ -173,8 +173,8 @@ def test_a_nonzero_initial_guess(loops):
     assert loop.statistics.accepted >= 7
     assert loop.ksp.getInitialGuessNonzero()
     matrix, rhs = unrelated(0)
-    exact = np.linalg.solve(matrix, rhs)
-    put(loop.x, exact)
+    put(loop.x, np.linalg.solve(matrix, rhs))
+    exact = whole(loop.x)  # ranks may have rounded differently
     loop.solve(matrix, rhs)
     assert loop.ksp.its == 0
     assert np.array_equal(loop.answer, exact)

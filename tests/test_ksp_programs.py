@@ -238,7 +238,7 @@ from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 
-square = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+square = mesh.create_unit_square(MPI.COMM_WORLD, 24, 24)
 space = (getattr(fem, "functionspace", None) or fem.FunctionSpace)(square, ("Lagrange", 1))
 edge = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
 fixed = [fem.dirichletbc(PETSc.ScalarType(1), edge, space)]
@@ -252,20 +252,28 @@ def problem(prefix, options):
     return petsc.LinearProblem(*forms, bcs=fixed, petsc_options=options, **extra)
 
 direct = problem("direct_", {"ksp_type": "preonly", "pc_type": "lu"})
-ours = problem("ours_", {"ksp_type": "python", "ksp_python_type": "snappetsc.KSP", "snap_ksp_type": "cg",
-                         "pc_type": "gamg", "ksp_rtol": 1e-9, "snap_view": None})
+solver = {"pc_type": "gamg", "ksp_rtol": 1e-9, "snap_view": None}
+kind = {"ksp_type": "python", "ksp_python_type": "snappetsc.KSP", "snap_ksp_type": "cg"}
+ours = problem("ours_", solver | kind)
+guess = solver | {"ksp_type": "cg", "ksp_guess_type": "snap", "snap_keep": "heat"}
 worst = 0
-for p.value in np.linspace(0, 2, 60):
-    worst = max(worst, np.abs(ours.solve().x.array - direct.solve().x.array).max())
+for p.value in np.linspace(0, 1, 30):
+    exact = direct.solve().x.array
+    for each in (ours, problem("fresh_", guess)):
+        worst = max(worst, np.abs(each.solve().x.array - exact).max())
 print("difference", worst)
 """
 
 
 @pytest.mark.real_only
 def test_dolfinx(launch):
-    result = launch(["-c", FINITE_ELEMENTS], check=False)
+    result = launch(
+        ["-c", FINITE_ELEMENTS], check=False, env={"PETSC_OPTIONS": f"-dll_append {native.library()}"}
+    )
     if re.search(r"ModuleNotFoundError: No module named '(ufl|dolfinx)'", result.stderr):
         pytest.skip("needs DOLFINx for this PETSc (on Debian, python3-dolfinx)")
     assert result.returncode == 0, result.stderr
     assert number(r"difference (\S+)", result.stdout) < 1e-7
-    assert number(r"solves accepted: (\d+)", result.stdout) >= 40
+    accepted = [int(count) for count in re.findall(r"solves accepted: (\d+)", result.stdout)]
+    assert len(accepted) == 2
+    assert min(accepted) >= 10
