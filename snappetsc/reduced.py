@@ -10,6 +10,7 @@ from .online.parameters import as_parameters
 from .online.results import Sweep
 from .online.sensitivity import Sensitivities, sensitivities
 from .online.split import SplitModel
+from .online.tolerances import ErrorTolerances
 from .storage.container import FilePath
 from .storage.functions import CoefficientFingerprint
 from .storage.online_model import read_reduced, write_reduced
@@ -23,6 +24,12 @@ class ReducedModel:
         self._fingerprints: tuple[CoefficientFingerprint, CoefficientFingerprint] | None = None
         #: The JSON data that the model was saved with.
         self.metadata: dict[str, Any] = {}
+
+    def __copy__(self) -> "ReducedModel":
+        """With tolerances and functions of its own."""
+        twin = type(self)(self._model)
+        twin._fingerprints, twin.metadata = self._fingerprints, dict(self.metadata)
+        return twin
 
     def save(self, path: FilePath, metadata: dict[str, Any] | None = None) -> None:
         """Write the model atomically, with some JSON data (by default its ``metadata``). Not collective."""
@@ -66,6 +73,15 @@ class ReducedModel:
     def getBasisSize(self) -> int:
         return self._model.size
 
+    def getZeroOutputs(self) -> np.ndarray | None:
+        """Which of a point's outputs were zero to rounding in all full solves, if errors are estimated."""
+        model = self._model
+        if model.calibration is None or model.pieces[0].outputs is None:
+            return None
+        return (
+            model.calibration.zero[model.pieces[0].quantities.fields :].reshape(-1, *model.rhs_shape).copy()
+        )
+
     def setTolerances(self, rtol: float | None = None) -> None:
         """Set the relative residual that a point must meet to be marked converged."""
         if rtol is None:
@@ -74,7 +90,29 @@ class ReducedModel:
             raise ValueError(f"rtol must be a positive number, not {rtol!r}")
         if self._model.residual_type == "none":
             raise ValueError("this model has no residuals to hold to a tolerance: set it up with one")
-        self._model.rtol = float(rtol)
+        self._model.rtol, limits = float(rtol), self._model.limits
+        if limits is not None and limits.default:
+            self._model.limits = ErrorTolerances(None, None, limits.floor)
+
+    def setErrorTolerances(
+        self, solution: float | None = None, outputs: float | None = None, output_floor: float | None = None
+    ) -> None:
+        """As ``SNAP.setErrorTolerances``, for a model that was set up to estimate its errors."""
+        given = {"solution": solution, "outputs": outputs, "output_floor": output_floor}
+        for name, value in given.items():
+            if value is not None and not 0 < value < np.inf:
+                raise ValueError(f"{name} must be a positive number, not {value!r}")
+        model, limits = self._model, self._model.limits
+        if limits is None:
+            raise ValueError("this model has no error estimates: set it up with an error tolerance")
+        if limits.default and (solution or outputs):
+            model.rtol, limits = None, ErrorTolerances(None, None, limits.floor)
+        model.limits = replace(
+            limits,
+            solution=solution or limits.solution,
+            outputs=outputs or limits.outputs,
+            floor=output_floor or limits.floor,
+        )
 
     def setFunctions(
         self, theta: Callable[..., Any], rhs_theta: Callable[..., Any] | None = None, vectorized: bool = False

@@ -20,7 +20,7 @@ from snappetsc.sampling.anchor import Anchor
 from snappetsc.sampling.request import RowRequest
 from snappetsc.sampling.scoring import RowScorer
 from snappetsc.training.basis import Basis
-from snappetsc.training.store import SnapshotStore
+from snappetsc.training.solving import SnapshotSolver
 
 WORLD = MPI.COMM_WORLD
 #: The name and digest of each value since the test began.
@@ -43,7 +43,7 @@ _REPLICATED = [
     (Minimizer, "sweep", None, lambda minimizer: minimizer._comm.size),
     (Energy, "in_full", "c", lambda energy: energy.layout.comm.size),
     (Basis, "expand", "coefficients", lambda basis: basis.layout.comm.size),
-    (SnapshotStore, "solve", "p", lambda store: store.problem.rows.comm.size),
+    (SnapshotSolver, "solve", "p", lambda full: full.problem.rows.comm.size),
     (Anchor, "times", "factor", lambda anchor: anchor.layout.comm.size),
     (RowScorer, "factors", "ps", lambda scorer: scorer.problem.rows.comm.size),
     (RowRequest, "excess", None, lambda request: request.comm.size),

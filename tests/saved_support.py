@@ -18,6 +18,7 @@ TERMS = [
 ]
 VECTORS = [np.ones(N), np.arange(N) % 3 - 1.0]
 C = np.eye(N)[[1, 7]] + 0.5 * np.eye(N)[[10, 2]]
+UNITS = np.where(np.arange(N) < 8, 1.0, 2.0**30)
 TRAINING = np.linspace(0, 1, 9)
 
 
@@ -39,6 +40,14 @@ def family():
     return Family(TERMS, theta, VECTORS, phi)
 
 
+def in_units():
+    """With the last unknowns, and their equations, in other units."""
+    from families import Family
+
+    scale = sp.diags(1 / UNITS)
+    return Family([sp.csr_matrix(scale @ A @ scale) for A in TERMS], theta, [b / UNITS for b in VECTORS], phi)
+
+
 def write_fixtures(bench, folder):
     from snappetsc.storage.container import VERSION
 
@@ -52,6 +61,10 @@ def write_fixtures(bench, folder):
         snap.save(named(kind))
         if form == "split":
             snap.getReducedModel().save(named("reduced"), {"title": "tiny", "n": N})
+    snap = bench.snap(in_units(), TrainingParameters=TRAINING[:5])
+    snap.setOutputs(bench.mat(sp.csr_matrix(C / UNITS)))
+    snap.setErrorTolerances(0.1, 0.05)
+    snap.save(named("errors"))
 
 
 def train(bench, path, fatal):

@@ -13,7 +13,7 @@ from mpi4py import MPI
 ROOT = Path(__file__).resolve().parents[1]
 R, POINTS, SCALAR = 4, 200, 16 if IS_COMPLEX else 8
 # The most calls: a snapshot solve, set-up apart from the solves, a sweep, and a solve.
-BUDGETS = {"split": (6, 100, 7, 4), "rows": (11, 270, 6, 7)}
+BUDGETS = {"split": (10, 155, 7, 5), "rows": (15, 315, 9, 9)}
 
 
 @pytest.mark.mpi
@@ -26,13 +26,15 @@ def test_traffic_is_within_its_budget_and_online_is_free_of_n(form):
         return
     snapshot, set_up, sweep, solve = BUDGETS[form]
     headers = 300 + 64 * MPI.COMM_WORLD.size  # a gather of rows carries a short one from each rank
+    # The first rank's result goes to all, in an envelope of 2 kB. So do its doubts about estimates.
+    headers, result = (headers + 2048, 0) if form == "split" else (headers + 4096, SCALAR * R + 40)
     for traffic in (small, large):
         assert 0 < traffic["snapshots"].calls <= R * snapshot and 0 < traffic["set-up"].calls <= set_up
         assert (traffic["sweep"].calls, traffic["solve"].calls) == (sweep, solve)
         # A point's coefficients, residual and reason; or its fitted and checking rows of [A(p) X, b(p)].
         point = SCALAR * R + 12 if form == "split" else SCALAR * (R + 1) * (R + 42 + 48)
-        assert point * POINTS / 2 < traffic["sweep"].bytes < point * POINTS + headers
-        assert traffic["solve"].bytes < (100 if form == "split" else point + headers)
+        assert point * POINTS / 2 < traffic["sweep"].bytes < (point + result) * POINTS + headers
+        assert traffic["solve"].bytes < (0 if form == "split" else point) + headers
     assert large["set-up"].bytes < 4 * small["set-up"].bytes  # n grew 16 times, and the halo 4 times
 
 

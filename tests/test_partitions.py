@@ -20,7 +20,8 @@ def solves(monkeypatch):
     """For each KSP run on this rank: its ranks, its types and tolerance, and what its matrix carries."""
     seen, run = [], FullSolver._run
 
-    def spy(self, ksp, mat, *rest):
+    def spy(self, ksp, system, operator, *rest):
+        mat = operator.mat
         pc, space = ksp.getPC(), mat.getNearNullSpace()
         vectors = space.getVecs() if space.handle else []
         near = [np.concatenate(ksp.comm.tompi4py().allgather(v.array_r.copy())) for v in vectors]
@@ -28,7 +29,7 @@ def solves(monkeypatch):
         seen.append((ksp.comm.size, *settings, mat.getBlockSize(), near))
         for obj in (pc, space, *vectors):
             obj.destroy()
-        return run(self, ksp, mat, *rest)
+        return run(self, ksp, system, operator, *rest)
 
     monkeypatch.setattr(FullSolver, "_run", spy)
     return seen

@@ -54,7 +54,7 @@ def assert_same_fields(a, b):
 @pytest.fixture
 def no_sampling(monkeypatch):
     def forbid():
-        monkeypatch.setattr("snappetsc.training.workspace.build_model", lambda *_: pytest.fail("resampled"))
+        monkeypatch.setattr("snappetsc.training.workspace.choose_rows", lambda *_: pytest.fail("resampled"))
 
     return forbid
 
@@ -277,7 +277,9 @@ def test_failed_load_or_save_leaves_object_and_file_as_they_were(bench, shared_t
 
 
 @mpi
-@pytest.mark.parametrize(("name", "form"), [("whole-1", "split"), ("rows-1", "rows")])
+@pytest.mark.parametrize(
+    ("name", "form"), [(f"{a}-{v}", b) for v in (1, 2) for a, b in (("whole", "split"), ("rows", "rows"))]
+)
 def test_files_of_every_version_give_the_right_values(bench, no_sampling, name, form):
     no_sampling()
     snap = bench.snap(tiny.family(), form).load(DATA / f"{name}.snap")
@@ -291,8 +293,40 @@ def test_files_of_every_version_give_the_right_values(bench, no_sampling, name, 
     assert [step.parameter for step in training.history] == list(snap.getSnapshotParameters())
 
 
-def test_checkpoints_of_every_version_resume(bench, tmp_path):
-    path = shutil.copy(DATA / "checkpoint-1.snap", tmp_path)
+def test_version_1_keeps_its_default_until_an_error_tolerance_is_named(bench, tmp_path):
+    bench.snap(tiny.family()).load(DATA / "defaults-1.snap").save(tmp_path / "again")
+    for path in (DATA / "defaults-1.snap", tmp_path / "again"):
+        snap = bench.snap(tiny.family()).load(path)
+        sweep = snap.sweep(POINTS)
+        assert sweep.errors is None and (sweep.reasons == Reason.CONVERGED_RTOL).all()
+        assert snap.getSolveCount() == 0 and snap.getTolerances()[0] is None
+    snap.setErrorTolerances(outputs=1e-9)
+    sweep = snap.sweep(POINTS)
+    np.testing.assert_allclose(sweep.outputs, [tiny.C @ tiny.solution(p) for p in POINTS], rtol=1e-9)
+    assert (sweep.reasons > 0).all()
+
+
+@mpi
+def test_saved_error_estimates_cover_the_true_errors(bench, no_sampling):
+    no_sampling()
+    snap, small = (
+        bench.snap(tiny.in_units()).load(DATA / "errors-2.snap"),
+        ReducedModel.load(DATA / "errors-2.snap"),
+    )
+    small.setFunctions(tiny.theta, tiny.phi)
+    ps = np.array([0.07, 0.44, 3.0, 30.0])
+    sweep = snap.sweep(ps)
+    assert_same_sweep(small.sweep(ps), sweep)
+    assert (abs(sweep.outputs - [tiny.C @ tiny.solution(p) for p in ps]) <= sweep.output_errors).all()
+    assert snap.getErrorTolerances() == (0.1, 0.05, None) and snap.getSolveCount() == 0
+    assert sweep.reasons[0] == Reason.CONVERGED_ERROR and snap.getTraining().error < 0.1
+    small.setErrorTolerances(solution=1e-13)
+    assert small.sweep(ps).reasons[-1] == Reason.DIVERGED_ERROR
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoints_of_every_version_resume(bench, tmp_path, version):
+    path = shutil.copy(DATA / f"checkpoint-{version}.snap", tmp_path)
     snap = bench.snap(tiny.family(), TrainingParameters=tiny.TRAINING, Tolerances=1e-2, Checkpoint=path)
     np.testing.assert_allclose(bench.solve(snap, 0.3, tiny.N), tiny.solution(0.3), atol=1e-3)
     assert snap.getSolveCount() == 0
@@ -388,8 +422,8 @@ def test_layout_is_the_documented_one(bench, tmp_path):
     body = content[64 + tall :]
     assert sealed(1, body).read_bytes() == content
     for load in (bench.snap(tiny.family()).load, ReducedModel.load):
-        with pytest.raises(FileFormatError, match="m has format version 2, which is newer"):
-            load(sealed(2, body))
+        with pytest.raises(FileFormatError, match="m has format version 3, which is newer"):
+            load(sealed(3, body))
         for old, new in ((b'"pieces"', b'"peaces"'), (b"float64", b"object_"), (b'"size":', b'"size" ')):
             with pytest.raises(FileFormatError, match="inconsistent"):
                 load(sealed(1, body.replace(old, new)))

@@ -27,7 +27,7 @@ from snappetsc import SNAP
 from snappetsc.parallel.layout import Layout
 from snappetsc.problems.definition import Definition
 from snappetsc.runtime import PETSc
-from snappetsc.training.store import SnapshotStore
+from snappetsc.training.solving import SnapshotSolver
 
 ON_BUFFERS = (
     "Allreduce Iallreduce Reduce Bcast Allgather Allgatherv Alltoall Alltoallv Gather Gatherv Scatter "
@@ -139,7 +139,7 @@ def measure(
     """The traffic of each phase, and this rank's calls by phase and function."""
     with (
         counted(ranks) as (snap, comm),
-        patch.object(SnapshotStore, "solve", comm.booking("snapshots")(SnapshotStore.solve)),
+        patch.object(SnapshotSolver, "solve", comm.booking("snapshots")(SnapshotSolver.solve)),
     ):
         objects = attach(snap, form, n)
         snap.setSnapshotParameters(np.linspace(0, 1, r))

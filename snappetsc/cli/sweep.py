@@ -16,6 +16,7 @@ from ..io.results import FrequencyResponse
 from ..io.saved import is_saved_model
 from ..io.systems import SystemMatrices, read_system
 from ..online.reasons import Reason
+from ..online.tolerances import DEFAULT_RTOL
 from .arguments import flags_on_matrices
 from .export import export
 from .job import MISSED, Job
@@ -124,11 +125,10 @@ def _train_and_sweep(
     function: transfer.TransferFunction, omega: np.ndarray, arguments: Namespace, job: Job
 ) -> tuple[FrequencyResponse, str]:
     from ..runtime import PETSc
-    from ..training.settings import TRAINING_RTOL
 
     snap, given = function.snap, PETSc.Options("snap_").hasName
     snap.setReporting(progress=not arguments.quiet)
-    snap.setTolerances(TRAINING_RTOL)
+    snap.setTolerances(DEFAULT_RTOL)
     snap.setFromOptions()
     rtol, limit = snap.getTolerances()
     if not (arguments.save_model or given("error_if_not_converged") or given("converged_reason")):

@@ -1,12 +1,15 @@
 """Step 4 of Algorithm 1: the small least-squares problem for one choice of rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
+from ..kernel.definite import FEWEST_COLUMNS, solve_nested
 from ..kernel.lstsq import Fit
 from ..kernel.pencil import Pencil
+from .levels import Level, change_from, narrowed_pencil
 from .results import relative
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -33,17 +36,51 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class CellSolution:
-    """A cell's answer at some parameters."""
+    """A cell's answer at m parameters."""
 
     fit: Fit
     #: The plain relative residual, then the row-scaled one if rows are scaled. Empty if there is none.
     residuals: list[np.ndarray]
-    #: What a tolerance must cover: the largest of the residuals, with an allowance for rounding.
-    quality: np.ndarray
-    #: That allowance, where it is known.
-    rounding: np.ndarray | None = None
-    #: For least squares, the relative residual of the normal equations. The quality is then that alone.
+    #: For each of the `measures`, what rounding may add to it unseen. Empty where that is not known.
+    allowances: list[np.ndarray] = field(default_factory=list)
+    #: For least squares, the relative residual of the normal equations.
     optimality: np.ndarray | None = None
+    #: For error estimates, how c differs from the solutions in smaller bases.
+    hierarchy: "Hierarchy | None" = None
+
+    @property
+    def measures(self) -> list[np.ndarray]:
+        """What a tolerance on the residual covers."""
+        return self.residuals if self.optimality is None else [self.optimality]
+
+    @property
+    def quality(self) -> np.ndarray:
+        """The largest of the measures with its allowance; NaN if there is none."""
+        sums = [a + b for a, b in zip(self.measures, self.allowances)] or self.measures
+        return reduce(np.maximum, sums) if sums else np.full(len(self.fit.deficient), np.nan)
+
+    def reducible(self, times: float = 1.0, floor: np.ndarray | None = None) -> np.ndarray:
+        """The largest measure above ``times`` its allowance; 0 if none is.
+
+        With a ``floor``, which stands in where no allowance is known, only the row-scaled measure counts.
+        """
+        pairs = list(zip(self.measures, self.allowances or [np.zeros(1) if floor is None else floor] * 2))
+        above = [
+            np.where(each <= times * least, 0.0, each) for each, least in pairs[0 if floor is None else -1 :]
+        ]
+        return reduce(np.maximum, above, np.zeros(len(self.fit.deficient)))
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """Norms are row-scaled, relative to that of b, and of shape (m, nb)."""
+
+    #: The norm of A x - b.
+    residual: np.ndarray
+    #: The part of it that rounding x causes, where that is known.
+    rounding: np.ndarray | None
+    #: For each smaller basis: the change (m, r, nb) from its solution to c, and the norm of A X times that.
+    changes: list[tuple[np.ndarray, np.ndarray]]
 
 
 class Cell(Protocol):
@@ -79,6 +116,15 @@ class ResidualPencil:
     #: (Q, r): how much A_k magnifies rounding errors in column j of the basis.
     noise: np.ndarray
 
+    def measure(
+        self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray, kernel: str, strict: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Each (m, nb): the norms of the residual and of b and, if ``strict``, the allowance for rounding."""
+        norms, sizes = self.pencil.norms(theta, phi, c, kernel)
+        if not strict:
+            return norms, sizes, None
+        return norms, sizes, rounding_allowance(c.shape[1]) * rounding_level(np.abs(theta) @ self.noise, c)
+
 
 @dataclass(frozen=True, eq=False)
 class SplitCell:
@@ -90,37 +136,62 @@ class SplitCell:
     residual_pencils: tuple[ResidualPencil, ...]
     #: That of the normal equations, for least squares.
     normal: ResidualPencil | None = None
+    #: Empty if errors are not estimated.
+    levels: tuple[Level, ...] = ()
+    #: Whether ``fit`` is the square system X^H A X c = X^H b, and whether its terms are Hermitian.
+    galerkin: bool = False
+    hermitian: bool = False
 
-    def solve(self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool) -> CellSolution:
+    def solve(
+        self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool, errors: bool = False
+    ) -> CellSolution:
         """``strict`` allows for the rounding in X c, which a residual formed from the terms cannot see."""
-        fit = self.fit.solve(theta, phi, kernel, slack=_SLACK)
-        trial = self._measure(fit, self.residual_pencils, theta, phi, kernel, strict and self.normal is None)
-        if self.normal is None:
-            return trial
-        factors = normal_factors(theta, theta), normal_factors(theta, phi)
-        normal = self._measure(fit, (self.normal,), *factors, kernel, strict)
-        return CellSolution(fit, trial.residuals, normal.quality, normal.rounding, normal.residuals[0])
+        fit, coarse = self._fits(theta, phi, kernel, self.levels if errors else ())
+        c = fit.coefficients
+        measured = [each.measure(theta, phi, c, kernel, strict or errors) for each in self.residual_pencils]
+        residuals = [relative(norms, sizes) for norms, sizes, _ in measured]
+        hierarchy = self._hierarchy(theta, phi, c, coarse, kernel, *measured[-1]) if errors else None
+        optimality = None
+        if self.normal is not None:
+            factors = normal_factors(theta, theta), normal_factors(theta, phi)
+            measured = [self.normal.measure(*factors, c, kernel, strict)]
+            optimality = relative(*measured[0][:2])
+        allowances = [relative(level, sizes) for _, sizes, level in measured if level is not None]
+        return CellSolution(fit, residuals, allowances, optimality, hierarchy)
 
-    @staticmethod
-    def _measure(
-        fit: Fit,
-        residual_pencils: tuple[ResidualPencil, ...],
+    @cached_property
+    def _coarse(self) -> list[Pencil]:
+        return [narrowed_pencil(self.fit, level, self.galerkin) for level in self.levels]
+
+    def _fits(
+        self, theta: np.ndarray, phi: np.ndarray, kernel: str, levels: tuple[Level, ...]
+    ) -> tuple[Fit, list[np.ndarray]]:
+        """The solution, and those in the smaller bases."""
+        size, nested = self.fit.terms.shape[2], [level for level in levels if isinstance(level, int)]
+        if self.hermitian and size >= FEWEST_COLUMNS and len(nested) == len(levels):
+            if (found := solve_nested(self.fit, theta, phi, [size, *nested])) is not None:
+                return Fit(found[0], np.zeros(len(theta), bool)), found[1:]
+        slack = 0.0 if self.galerkin else _SLACK
+        fit, *coarse = (
+            each.solve(theta, phi, kernel, slack) for each in (self.fit, *(self._coarse if levels else ()))
+        )
+        return fit, [each.coefficients for each in coarse]
+
+    def _hierarchy(
+        self,
         theta: np.ndarray,
         phi: np.ndarray,
+        c: np.ndarray,
+        coarse: list[np.ndarray],
         kernel: str,
-        strict: bool,
-    ) -> CellSolution:
-        residuals, quality, rounding = [], None, None
-        for residual_pencil in residual_pencils:
-            norms, rhs_norms = residual_pencil.pencil.norms(theta, phi, fit.coefficients, kernel)
-            worst = relative(norms, rhs_norms)
-            residuals.append(worst)
-            if strict:
-                level = rounding_level(np.abs(theta) @ residual_pencil.noise, fit.coefficients)
-                allowance = rounding_allowance(residual_pencil.noise.shape[1]) * relative(level, rhs_norms)
-                worst = worst + allowance
-                rounding = allowance if rounding is None else np.maximum(rounding, allowance)
-            quality = worst if quality is None else np.maximum(quality, worst)
-        return CellSolution(
-            fit, residuals, np.full(len(theta), np.nan) if quality is None else quality, rounding
-        )
+        norms: np.ndarray,
+        sizes: np.ndarray,
+        rounding: np.ndarray | None,
+    ) -> Hierarchy:
+        assert rounding is not None
+        sizes, changes = np.where(sizes > 0, sizes, 1.0), []
+        for level, solution in zip(self.levels, coarse):
+            change = change_from(solution, level, c)
+            image = self.residual_pencils[-1].pencil.norms(theta, 0 * phi, change, kernel)[0]
+            changes.append((change, image / sizes))
+        return Hierarchy(norms / sizes, rounding / sizes, changes)

@@ -1,19 +1,25 @@
 """A trained model: sends each parameter to its piece and cell, and collects the answers in chunks."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from .cells import Cell, CellSolution
+from .errors import Calibration, DualCorrection, ErrorEstimate, Quantities, estimate, worst
+from .levels import each_times
 from .reasons import Reason
 from .results import POINT_FIELDS, Sweep, judge
 from .space import ParameterSpace, inside
+from .tolerances import ErrorTolerances
 
 CellT = TypeVar("CellT", bound=Cell)
 # Rounding in the snapshot solves and the small problem leaves up to this, beside that in X c.
 _FLOOR = 1e-14
+#: A residual within this factor of what rounding leaves counts as a direct solve's.
+AS_GOOD_AS_DIRECT = 10.0
+Examination = tuple[CellSolution, ErrorEstimate | None]
 
 
 def _intervals(estimates: np.ndarray, spread: float) -> np.ndarray:
@@ -33,6 +39,13 @@ class Piece(Generic[CellT]):
     cells: tuple[CellT, ...]
     #: One parameter a cell; a point goes to the cell of the nearest.
     centres: np.ndarray
+    #: For error estimates: see `Quantities`.
+    grams: np.ndarray | None = None
+    dual: DualCorrection | None = None
+
+    @property
+    def quantities(self) -> Quantities:
+        return Quantities(self.grams, np.empty((0, self.size)) if self.outputs is None else self.outputs)
 
 
 @dataclass(eq=False)
@@ -48,6 +61,12 @@ class Model(Generic[CellT]):
     orthonormal: bool
     rtol: float | None
     kernel: str
+    #: Errors are estimated if there are both of these.
+    limits: ErrorTolerances | None = field(default=None, kw_only=True)
+    calibration: Calibration | None = field(default=None, kw_only=True)
+    least_squares: bool = field(default=False, kw_only=True)
+    #: Where cells communicate: gives all ranks the same value, so that they route points alike.
+    agree: Callable[[np.ndarray], np.ndarray] | None = field(default=None, kw_only=True)
 
     @property
     def size(self) -> int:
@@ -63,7 +82,7 @@ class Model(Generic[CellT]):
         """Whether one cell serves all parameters."""
         return len(self.pieces) == 1 and len(self.pieces[0].cells) == 1
 
-    def _attempt(self, cell: CellT, ps: np.ndarray) -> CellSolution:
+    def _attempt(self, cell: CellT, ps: np.ndarray, errors: bool) -> CellSolution:
         raise NotImplementedError
 
     def _chunk(self, piece: Piece[CellT], cell: CellT) -> int:
@@ -82,6 +101,7 @@ class Model(Generic[CellT]):
 
                 tree = cKDTree(self.space.coordinates(piece.centres))
                 nearest = tree.query(self.space.coordinates(ps[members]))[1]
+                nearest = nearest if self.agree is None else self.agree(nearest)
                 for k, cell in enumerate(piece.cells):
                     yield first, piece, cell, members[nearest == k]
             first += piece.size
@@ -142,29 +162,85 @@ class Model(Generic[CellT]):
                 arrays[name] = arrays[name].astype(values.dtype)
             arrays[name][(index, columns) if name == "coefficients" else index] = values
 
-    def _answer(self, piece: Piece[CellT], cell: CellT, ps: np.ndarray, keep: bool) -> Sweep:
-        trial = self._attempt(cell, ps)
-        coefficients = trial.fit.coefficients
-        singular = trial.fit.deficient if self.orthonormal else np.zeros(len(ps), bool)
-        reasons = judge(coefficients, trial.quality, singular, self.residual_type, self.rtol)
-        if trial.rounding is not None:
-            at_floor = trial.quality <= np.maximum(2 * trial.rounding, _FLOOR)
+    def examine(self, piece: Piece[CellT], cell: CellT, ps: np.ndarray, errors: bool = True) -> Examination:
+        """One cell's solutions, with their errors if those are wanted and the model estimates them."""
+        limits, calibration = self.limits, self.calibration
+        if not errors or limits is None or calibration is None:
+            return self._attempt(cell, ps, False), None
+        solution = self._attempt(cell, ps, True)
+        assert solution.hierarchy is not None
+        c = solution.fit.coefficients
+        with np.errstate(all="ignore"):
+            correction = self._correction(piece, ps, c)
+            return solution, estimate(
+                c, solution.hierarchy, piece.quantities, calibration, self.space, ps, limits.floor,
+                self.least_squares, correction,
+            )  # fmt: skip
+
+    def _correction(
+        self, piece: Piece[CellT], ps: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """What `estimate` takes from a dual basis. Only a split form has one."""
+        return None
+
+    def residual_floor(self, ps: np.ndarray) -> np.ndarray:
+        """The row-scaled residual that a full solve would leave."""
+        return np.zeros(len(ps)) if self.calibration is None else self.calibration.floor(self.space, ps)
+
+    def _reasons(self, ps: np.ndarray, solution: CellSolution, errors: ErrorEstimate | None) -> np.ndarray:
+        fit, quality, rtol = solution.fit, solution.quality, self.rtol
+        singular = fit.deficient if self.orthonormal else np.zeros(len(ps), bool)
+        reasons = judge(fit.coefficients, quality, singular, self.residual_type, rtol)
+        if solution.allowances and rtol is not None and (reasons == Reason.DIVERGED_RTOL.value).any():
+            at_floor = (solution.reducible() <= rtol / 2) | (quality <= _FLOOR)
             reasons[(reasons == Reason.DIVERGED_RTOL.value) & at_floor] = Reason.DIVERGED_ROUNDING
-        if not self.rhs_shape:
-            coefficients = coefficients[:, :, 0]
-        outputs = None
-        if piece.outputs is not None:
-            outputs = piece.outputs @ coefficients if self.rhs_shape else coefficients @ piece.outputs.T
-        residuals = trial.residuals[0] if trial.residuals else np.full(len(ps), np.nan)
-        estimated = self.residual_type == "estimate"
+        if errors is None or self.limits is None:
+            return reasons
+        excused = np.zeros(len(ps), bool)
+        if self.limits.default:
+            excused = solution.reducible(AS_GOOD_AS_DIRECT, self.residual_floor(ps)) <= (rtol or 0.0)
+        return self.limits.judge(reasons, errors.relative, errors.reducible, excused)
+
+    def _answer(self, piece: Piece[CellT], cell: CellT, ps: np.ndarray, keep: bool) -> Sweep:
+        solution, errors = self.examine(piece, cell, ps)
+        coefficients = solution.fit.coefficients
+        sides = slice(None) if self.rhs_shape else 0
+        outputs = output_errors = None
+        if piece.outputs is not None and errors is not None:
+            outputs = errors.outputs[:, :, sides]
+            output_errors = errors.errors[:, piece.quantities.fields :, sides]
+        elif piece.outputs is not None:
+            outputs = (
+                each_times(piece.outputs, coefficients)
+                if self.rhs_shape
+                else coefficients[:, :, 0] @ piece.outputs.T
+            )
+        residuals = solution.residuals[0] if solution.residuals else np.full(len(ps), np.nan)
         return Sweep(
             ps,
-            coefficients if keep else None,
+            coefficients[:, :, sides] if keep else None,
             outputs,
             residuals,
             self.residual_type,
-            reasons,
-            _intervals(residuals, cell.spread) if estimated else None,
-            trial.residuals[1] if len(trial.residuals) > 1 else None,
-            trial.optimality,
+            self._reasons(ps, solution, errors),
+            _intervals(residuals, cell.spread) if self.residual_type == "estimate" else None,
+            solution.residuals[1] if len(solution.residuals) > 1 else None,
+            solution.optimality,
+            None if errors is None else errors.relative[:, 0],
+            output_errors,
         )
+
+    def relative_errors(self, result: Sweep, part: slice = slice(None)) -> np.ndarray:
+        """(m, 2): the errors of a sweep's x and outputs, as the tolerances take them."""
+        assert result.errors is not None and self.calibration is not None and self.limits is not None
+        found = np.column_stack([result.errors[part], np.zeros(len(result.errors[part]))])
+        if result.outputs is not None and result.output_errors is not None:
+            fields = self.pieces[0].quantities.fields
+            shape = (len(found), result.outputs.shape[1], (self.rhs_shape or (1,))[0])
+            sizes, errors = (
+                np.pad(np.abs(each[part]).reshape(shape), ((0, 0), (fields, 0), (0, 0)))
+                for each in (result.outputs, result.output_errors)
+            )
+            references = self.calibration.references(sizes, errors, fields, self.limits.floor)
+            found[:, 1] = worst(errors, references, fields)[:, 1]
+        return found

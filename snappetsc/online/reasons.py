@@ -16,6 +16,8 @@ class Reason(IntEnum):
     CONVERGED_NO_TOLERANCE = 4
     #: The reduced solution failed, and a full solve took its place.
     CONVERGED_FULL_SOLVE = 5
+    #: The estimated errors meet their tolerances. The residual has none, or is as small as rounding allows.
+    CONVERGED_ERROR = 6
     #: The residual is above the tolerance.
     DIVERGED_RTOL = -2
     #: Training used all the full solves that it may.
@@ -28,7 +30,7 @@ class Reason(IntEnum):
     DIVERGED_SAMPLE = -6
     #: A full solve failed.
     DIVERGED_FULL_SOLVE = -7
-    #: The residual is at the level of rounding, but that level is too high for the tolerance.
+    #: The residual or an error is at the level of rounding, but that level is too high for the tolerance.
     DIVERGED_ROUNDING = -8
     #: The system or the solution holds NaN or infinity.
     DIVERGED_NAN = -9
@@ -38,3 +40,7 @@ class Reason(IntEnum):
     DIVERGED_ITS = -11
     #: A minimisation ended at a saddle point.
     DIVERGED_INDEFINITE = -12
+    #: The estimated error in some field of x is above its tolerance.
+    DIVERGED_ERROR = -13
+    #: The estimated error in some output is above its tolerance.
+    DIVERGED_OUTPUT_ERROR = -14

@@ -31,6 +31,10 @@ class Sweep:
     scaled_residuals: np.ndarray | None = None
     #: (m,): ||A^H (A x - b)|| / ||A^H b||, for least squares, where it is what a tolerance covers.
     optimality: np.ndarray | None = None
+    #: (m,): the estimated relative error in x, the largest over the fields. None with no error tolerance.
+    errors: np.ndarray | None = None
+    #: The estimated absolute error of each entry of ``outputs``.
+    output_errors: np.ndarray | None = None
 
 
 #: The fields of a Sweep that hold one entry a point, apart from the parameters.
@@ -42,6 +46,8 @@ POINT_FIELDS = (
     "intervals",
     "scaled_residuals",
     "optimality",
+    "errors",
+    "output_errors",
 )
 
 

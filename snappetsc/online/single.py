@@ -40,7 +40,9 @@ class SinglePoint:
     @staticmethod
     def serves(piece: Piece[SplitCell]) -> bool:
         cell = piece.cells[0]
-        plain = len(piece.cells) == len(cell.residual_pencils) == 1 and cell.normal is None
+        plain = (
+            len(piece.cells) == len(cell.residual_pencils) == 1 and cell.normal is None and not cell.galerkin
+        )
         if not (VARIANTS and plain and 0 < piece.size <= cell.fit.terms.shape[1]):
             return False
         (residual_pencil,) = cell.residual_pencils

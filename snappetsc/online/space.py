@@ -55,9 +55,13 @@ class ParameterSpace:
         return ((flat + slack >= self.low) & (flat - slack <= self.high)).all(axis=1)
 
     def between(self, first: np.ndarray, second: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
-        """The parameters that lie the given fractions of the way from ``first`` to ``second``."""
+        """The parameters that lie the given fractions of the way from ``first`` to ``second``.
+
+        There is one fraction for all, one a point, or one for each of a point's flat coordinates.
+        """
         a, b = flatten(first), flatten(second)
-        warped = self._warp(a) + np.reshape(fractions, (-1, 1)) * (self._warp(b) - self._warp(a))
+        steps = fractions if np.ndim(fractions) == 2 else np.reshape(fractions, (-1, 1))
+        warped = self._warp(a) + steps * (self._warp(b) - self._warp(a))
         flat = np.where(self.knees > 0, self.knees * np.sinh(np.where(self.knees > 0, warped, 0.0)), warped)
         real, imaginary = np.hsplit(np.clip(flat, np.minimum(a, b), np.maximum(a, b)), 2)
         return (real + 1j * imaginary if np.iscomplexobj(first) else real).reshape(first.shape)

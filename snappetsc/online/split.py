@@ -29,14 +29,24 @@ class SplitModel(Model[SplitCell]):
         return {name: value for name, value in vars(self).items() if name != "_single"}  # it is for this CPU
 
     def solve(self, ps: np.ndarray, keep: bool) -> Sweep:
-        if len(ps) == 1 and self.kernel != "numpy" and self._single is not None:
+        if len(ps) == 1 and self.limits is None and self.kernel != "numpy" and self._single is not None:
             result = self._single.solve(ps, self.theta(ps), self.phi(ps), self.rtol, keep)
             if result is not None:
                 return result
         return super().solve(ps, keep)
 
-    def _attempt(self, cell: SplitCell, ps: np.ndarray) -> CellSolution:
-        return cell.solve(self.theta(ps), self.phi(ps), self.kernel, self.rtol is not None)
+    def _attempt(self, cell: SplitCell, ps: np.ndarray, errors: bool) -> CellSolution:
+        return cell.solve(self.theta(ps), self.phi(ps), self.kernel, self.rtol is not None, errors)
+
+    def _correction(
+        self, piece: Piece[SplitCell], ps: np.ndarray, c: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        dual = piece.dual
+        return (
+            None
+            if dual is None
+            else (dual.outputs, dual.change(self.theta(ps), self.phi(ps), c, self.kernel))
+        )
 
     def _chunk(self, piece: Piece[SplitCell], cell: SplitCell) -> int:
         return max(256, _CHUNK_ENTRIES // (piece.size * cell.fit.rhs.shape[2] + 1) // 64 * 64)

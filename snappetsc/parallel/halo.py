@@ -80,3 +80,14 @@ class Halo:
         values = np.concatenate([self._values, fetch(self._layout, self._basis, missing)])
         order = np.argsort(columns)
         self._columns, self._values = columns[order], values[order]
+
+
+def accumulate(layout: Layout, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The reverse of `fetch`: each rank adds real values to global ``rows``, and gets the sums of its own."""
+    comm = layout.comm
+    if comm.size > 1:
+        sent = np.diff(np.searchsorted(rows, layout.ranges)).astype(np.int64)
+        received = np.empty_like(sent)
+        comm.Alltoall(sent, received)
+        rows, values = (exchange(comm, each, sent, received) for each in (rows.astype(np.int64), values))
+    return np.bincount(rows - layout.start, values, layout.local).astype(float, copy=False)

@@ -14,10 +14,12 @@ from ..runtime import PETSc
 from . import petsc_data as data
 from .assembled import AssembledProblem
 from .elements import Discretisation, ElementProblem
+from .hints import checked_fields, checked_weights, unit_hints
 from .protocol import Problem
 from .rhs import AssembledRHS, RowRHS, SplitRHS
 from .rows import RowProblem
 from .split import SplitProblem
+from .units import UnitHints
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,10 @@ class Definition:
         self.operator: Input | None = None
         self.rhs: Input | None = None
         self.outputs: Input | None = None
+        #: What the user knows of units: see `hints`.
+        self.fields: Input | None = None
+        self.inner_product: Input | None = None
+        self.row_weights: Input | None = None
         self._pins: dict[str, PETSc.Object] = {}
 
     def _keep(self, slot: str, part: Input | None) -> None:
@@ -92,7 +98,7 @@ class Definition:
             obj.destroy()
 
     def clear(self) -> None:
-        for slot in ("operator", "rhs", "outputs"):
+        for slot in ("operator", "rhs", "outputs", "fields", "inner_product", "row_weights"):
             self._keep(slot, None)
 
     def set_split_operator(
@@ -251,6 +257,57 @@ class Definition:
         self._match(None, part)
         self._keep("outputs", part)
 
+    def set_fields(self, index_sets: Any) -> None:
+        self._keep_hint(
+            "fields",
+            None if index_sets is None else Input("hint", function=checked_fields(self.comm, index_sets)),
+        )
+
+    def set_inner_product(self, mat: Any) -> None:
+        if mat is not None:
+            with together(self.comm):
+                data.require_object(mat, (PETSc.Mat,), "M", self.comm)
+        self._keep_hint("inner_product", None if mat is None else Input("hint", [mat]))
+
+    def set_row_weights(self, weights: Any) -> None:
+        self._keep_hint(
+            "row_weights",
+            None if weights is None else Input("hint", function=checked_weights(self.comm, weights)),
+        )
+
+    def _keep_hint(self, slot: str, part: Input | None) -> None:
+        if self.operator is not None:
+            self.hints(**{slot: part})
+        self._keep(slot, part)
+
+    def hints(self, **changed: Input | None) -> UnitHints:
+        """Checked against the operator, which must be set."""
+        assert (
+            self.operator is not None and self.operator.rows is not None and self.operator.columns is not None
+        )
+        fields, inner, weights = (
+            changed.get(slot, getattr(self, slot)) for slot in ("fields", "inner_product", "row_weights")
+        )
+        return unit_hints(
+            self.operator.rows,
+            self.operator.columns,
+            fields.function if fields else None,
+            inner.objects[0] if inner else None,
+            weights.function if weights else None,
+        )
+
+    def output_rows(self, most: int) -> np.ndarray | None:
+        """The local rows of C^T, if C has at most so many rows and they can be had."""
+        if self.outputs is None or self.outputs.form == "saved":
+            return None
+        (outputs,) = self.outputs.objects
+        if isinstance(outputs, PETSc.Vec):
+            return data.read_vectors(outputs)
+        count, layout = outputs.getSize()[0], data.row_layout(outputs, self.comm)
+        if count > most or outputs.getType() in ("python", "shell"):
+            return None
+        return data.multiply(outputs, np.eye(count)[layout.start : layout.stop], adjoint=True).conj()
+
     def set_saved_outputs(self, apply: Callable[[Layout, np.ndarray], np.ndarray] | None) -> None:
         """Outputs from a file. They give way to a C of the user's."""
         if self.outputs is None or self.outputs.form == "saved":
@@ -272,9 +329,8 @@ class Definition:
 
     def watched(self) -> list[Any]:
         """The objects whose values define the problem."""
-        return [
-            obj for part in (self.operator, self.rhs) if part and part.form == "split" for obj in part.objects
-        ]
+        parts = (self.operator, self.rhs, self.inner_product)
+        return [obj for part in parts if part and part.form in ("split", "hint") for obj in part.objects]
 
     def problem(self) -> Problem:
         operator, rhs = self.operator, self.rhs

@@ -11,6 +11,7 @@ from ..parallel.layout import Layout
 from .callbacks import BLOCK_ROWS, RHSShape, at_parameter, checked_rhs, gather_stack, global_rows, owned_rows
 from .petsc_data import read_vectors, trailing_shape
 from .repeatable import require_repeatable
+from .tall import real_if_possible
 
 
 def coefficients_at(coefficients: Coefficients, p: Any, layout: Layout) -> np.ndarray:
@@ -27,7 +28,7 @@ class SplitRHS:
         self.phi = phi
         self.shape = trailing_shape(vectors[0])
         #: (local rows, P nb): the terms side by side.
-        self.terms = np.hstack([read_vectors(vector) for vector in vectors])
+        self.terms = real_if_possible(layout.comm, np.hstack([read_vectors(vector) for vector in vectors]))
         self._layout = layout
         with together(layout.comm):
             if not np.isfinite(self.terms).all():

@@ -13,7 +13,7 @@ from .petsc_data import adjoint_product, is_dense, multiply, read_rows
 from .protocol import Action, LinearSystem, Restriction
 from .rhs import AssembledRHS, RowRHS, SplitRHS, coefficients_at
 from .sparse import SparseTerms
-from .tall import StoredTall, Tall
+from .tall import StoredTall, Tall, real_if_possible
 
 
 class SplitProblem:
@@ -40,6 +40,9 @@ class SplitProblem:
                 if term is not None and not np.isfinite(term.data).all():
                     raise ValueError(f"mats[{k}] of the split operator holds NaN or infinity")
         if all(term is not None for term in terms):
+            for term in terms:
+                term.data = real_if_possible(rows.comm, term.data)
+                term.eliminate_zeros()  # they would spoil the ordering of a factorisation
             self.sparse = SparseTerms(terms, columns)
 
     @property
@@ -62,8 +65,10 @@ class SplitProblem:
         return ps if finite(ps) else ps[[finite(ps[k : k + 1]) for k in range(len(ps))]]
 
     def system(self, p: Any) -> LinearSystem:
-        theta = coefficients_at(self.theta, p, self.rows)
-        rhs = self.rhs.local(p)
+        return self.combination(coefficients_at(self.theta, p, self.rows), self.rhs.local(p))
+
+    def combination(self, theta: np.ndarray, rhs: np.ndarray) -> LinearSystem:
+        """The system with any coefficients."""
         if self.sparse is not None:
             return LinearSystem(self.sparse.whole(theta), rhs, self.sparse.pattern, self._mats[0])
         matrix: Any = 0
@@ -96,6 +101,22 @@ class SplitProblem:
             return self.sparse.image(np.eye(len(self._mats)), basis, rhs)
         products = np.stack([multiply(mat, basis) for mat in self._mats], axis=2)
         return StoredTall(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self._mats)), rhs]))
+
+    def termwise(self, theta: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """The sum of ``theta[j, k]`` A_k x_j, for each column x_j, without rounding any sum of matrices."""
+        if self.sparse is None:
+            return np.asarray(
+                sum(multiply(mat, block) * factors for mat, factors in zip(self._mats, theta.T))
+            )
+        ghosts, result = self.sparse.ghosts(block), np.zeros(1)
+        for terms, values in ((self.sparse.own, block), (self.sparse.ghost, ghosts)):
+            values = np.ascontiguousarray(values)
+            for term, factors in zip(terms, theta.T):
+                if np.iscomplexobj(values) and not np.iscomplexobj(term.data):
+                    result = result + (term @ values.view(np.float64)).view(np.complex128) * factors
+                else:
+                    result = result + (term @ values) * factors
+        return result
 
     def adjoint_products(self, block: np.ndarray) -> list[np.ndarray]:
         """Each A_k^H times the local rows of a block."""

@@ -6,6 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from ..parallel.collectives import Comm, anywhere
+
 _BLOCK_ENTRIES = 1 << 19
 
 
@@ -101,4 +103,11 @@ def stored(tall: Tall) -> np.ndarray:
     values = np.empty(tall.shape, tall.dtype, order="F")
     for rows, block in tall.blocks():
         values[rows] = block
+    return values
+
+
+def real_if_possible(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Real arithmetic is four times cheaper, also on a complex build. Collective."""
+    if np.iscomplexobj(values) and not anywhere(comm, values.imag.any()):
+        return values.real.copy(order="K")
     return values

@@ -5,8 +5,11 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist, squareform
 
-from ..online.space import ParameterSpace
+from ..online.space import ParameterSpace, flatten
 from ..parallel.random import uniform
+
+# With more axes than this no sample comes near a corner, and serving corners would cost a far larger basis.
+_MOST_AT_BOUNDS = 10
 
 
 def distinct(ps: np.ndarray) -> np.ndarray:
@@ -52,3 +55,30 @@ def scattered(space: ParameterSpace, ps: np.ndarray, count: int, seed: int, stre
     neighbours = cKDTree(places).query(places[first], reach + 1)[1]
     second = neighbours[np.arange(count), 1 + (draws[1] * reach).astype(int)]
     return space.between(ps[first], ps[second], 0.1 + 0.8 * draws[2])
+
+
+def fills_box(space: ParameterSpace, ps: np.ndarray) -> bool:
+    """Whether distinct parameters stand for their bounding box, and not for a curve or another part of it."""
+    places = space.coordinates(ps)
+    widths = np.ptp(places, axis=0)
+    if not 2 <= np.count_nonzero(widths) < len(ps) / 2:
+        return False
+    trials = places.min(axis=0) + widths * uniform(0, 0, np.arange(64 * len(widths))).reshape(64, -1)
+    tree = cKDTree(places)
+    spacing = tree.query(places[:: 1 + len(ps) // 64], 2)[0][:, 1]
+    return bool(np.quantile(tree.query(trials)[0], 0.9) <= 2.5 * np.quantile(spacing, 0.9))
+
+
+def on_rim(space: ParameterSpace, ps: np.ndarray, count: int, seed: int, stream: int) -> np.ndarray:
+    """Random points on the corners, edges and faces of the bounding box of some parameters."""
+    ends = [
+        pick(ps.real, axis=0) + (1j * pick(ps.imag, axis=0) if np.iscomplexobj(ps) else 0)
+        for pick in (np.min, np.max)
+    ]
+    low, high = (np.repeat(np.array([end]), count, axis=0) for end in ends)
+    varies = np.ptp(flatten(ps), axis=0) > 0
+    fractions, order = uniform(seed, stream, np.arange(2 * count * len(varies))).reshape(2, count, -1)
+    most = min(np.count_nonzero(varies), _MOST_AT_BOUNDS)
+    at_bounds = np.where(np.arange(count) % 2, 1 + np.arange(count) // 2 % most, most)
+    pushed = np.argsort(np.argsort(order - varies, axis=1), axis=1) < at_bounds[:, np.newaxis]
+    return distinct(space.between(low, high, np.where(pushed, np.round(fractions), fractions)))

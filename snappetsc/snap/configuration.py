@@ -23,8 +23,6 @@ class Configuration:
         self._mpi: Comm | None = None
         self._solver: ManagedKSP | None = None
         self._monitors: list[Callable[..., None]] = []
-        #: Whether something has been set since the last set-up.
-        self._dirty = True
 
     @property
     def _comm(self) -> Comm:
@@ -40,7 +38,6 @@ class Configuration:
 
     def _set(self, **values: Any) -> None:
         self._settings = updated(self._settings, self._prefix, values)
-        self._dirty = True
 
     def _set_given(self, **values: Any) -> None:
         self._set(**{name: value for name, value in values.items() if value is not None})
@@ -55,7 +52,10 @@ class Configuration:
 
     def getKSP(self) -> PETSc.KSP:
         """The solver for snapshots and fallbacks. Its options start with ``-snap_ksp_`` and ``-snap_pc_``."""
-        return reference(self._defaults.ksp)
+        defaults = self._defaults
+        defaults.revision, defaults.lent = defaults.revision + 1, True
+        defaults.hand_over()
+        return reference(defaults.ksp)
 
     def setOptionsPrefix(self, prefix: str | None) -> None:
         if not isinstance(prefix or "", str) or (prefix or "").startswith("-") or " " in (prefix or ""):
@@ -80,8 +80,11 @@ class Configuration:
         if defaults.factors:
             defaults.restore()  # PETSc cannot change the package of a factorisation that exists
         defaults.ksp.setFromOptions()
+        defaults.revision += 1
         defaults.preonly_wanted = PETSc.Options(self._prefix + "snap_").getString("ksp_type", "") == "preonly"
-        self._settings, self._dirty = settings, True
+        tuning = tuple(f"{self._prefix}snap_{name}_" for name in ("pc", "mat"))
+        defaults.pc_tuned = any(name.startswith(tuning) for name in PETSc.Options().getAll())
+        self._settings = settings
 
     def setType(self, name: str) -> None:
         """Choose the sampler."""
@@ -117,6 +120,23 @@ class Configuration:
 
     def getTolerances(self) -> tuple[float | None, int]:
         return self._settings.rtol, self._settings.max_snapshots
+
+    def setErrorTolerances(
+        self, solution: float | None = None, outputs: float | None = None, output_floor: float | None = None
+    ) -> None:
+        """Set the relative error that each field of x, and each output, must meet. None keeps a value.
+
+        An output's error is relative to the larger of its value and ``output_floor`` (1e-3) times its peak.
+        """
+        self._set_given(error_rtol=solution, output_rtol=outputs, output_floor=output_floor)
+
+    def getErrorTolerances(self) -> tuple[float | None, float | None, float | None]:
+        """As they were set."""
+        return self._settings.error_rtol, self._settings.output_rtol, self._settings.output_floor
+
+    def setProjection(self, kind: str) -> None:
+        """Choose "minres", "galerkin" or "auto"."""
+        self._set(projection=kind)
 
     def setMaxBasisSize(self, size: int) -> None:
         """Have training halve a range of parameters whose basis reaches this size."""

@@ -1,4 +1,4 @@
-"""The SNAP object's setters for A(p) and b(p)."""
+"""The SNAP object's setters for A(p) and b(p), and for what is known of their units."""
 
 import weakref
 from collections.abc import Callable, Sequence
@@ -92,4 +92,22 @@ class ProblemForms(Configuration):
         self._editable.set_element_function(
             elements, cell_dofs, size, dirichlet, values, bool(learn), weakref.ref(self)
         )
+        self._discard()
+
+    def setFields(self, index_sets: Any) -> None:
+        """Name the fields in which errors are measured: a list of PETSc.IS, or of arrays of global indices.
+
+        Unknowns in none of them form one more field. None has the fields found again.
+        """
+        self._editable.set_fields(index_sets)
+        self._discard()
+
+    def setInnerProduct(self, M: PETSc.Mat | None) -> None:
+        """Measure errors in x by the Hermitian definite M, such as a mass matrix, and not by the 2-norm."""
+        self._editable.set_inner_product(M)
+        self._discard()
+
+    def setRowWeights(self, v: PETSc.Vec | None) -> None:
+        """Multiply each equation by its positive entry of v, in place of the scales that are found."""
+        self._editable.set_row_weights(v)
         self._discard()

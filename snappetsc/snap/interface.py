@@ -14,7 +14,7 @@ from ..online.results import Sweep
 from ..online.sensitivity import Sensitivities
 from ..online.space import ParameterSpace
 from ..online.split import SplitModel
-from ..parallel.collectives import agreed, anywhere, together
+from ..parallel.collectives import agreed, from_first, together
 from ..parallel.ownership import Collective
 from ..problems import petsc_data
 from ..problems.definition import Definition
@@ -51,7 +51,6 @@ class SNAP(ProblemForms, Collective):
         self._inputs: Definition | None = None
         self._plan = Plan()
         self._workspace: Workspace | None = None
-        self._outputs_watch: petsc_data.ChangeWatcher | None = None
         self._last: Sweep | Training | None = None
         self._busy = False
         #: What `load` has read, until its first use.
@@ -77,7 +76,7 @@ class SNAP(ProblemForms, Collective):
         if self._solver is not None:
             self._solver.restore()
         self._plan.given.clear()
-        self._outputs_watch = self._loaded = None
+        self._loaded = None
 
     def destroy(self) -> "SNAP":
         self.reset()
@@ -108,17 +107,16 @@ class SNAP(ProblemForms, Collective):
         return self._definition
 
     def _discard(self) -> None:
-        workspace, self._workspace, self._last, self._dirty = self._workspace, None, None, True
+        workspace, self._workspace, self._last = self._workspace, None, None
         self._checkpoint = None
         if workspace is not None:
             workspace.destroy()
 
-    # Outputs and units
+    # Outputs
 
     def setOutputs(self, C: PETSc.Mat | PETSc.Vec | None) -> None:
         """Have sweeps return C x, with no conjugation. C is a q x n Mat or a Vec; None removes it."""
         self._editable.set_outputs(C)
-        self._outputs_watch, self._dirty = None, True
 
     # Snapshots
 
@@ -133,12 +131,10 @@ class SNAP(ProblemForms, Collective):
     def setSnapshotParameters(self, ps: Any) -> None:
         """Solve in full at these parameters, one a row. With training, they are where it starts."""
         self._plan.fixed = self._parameter_set(ps)
-        self._dirty = True
 
     def setTrainingParameters(self, ps: Any) -> None:
         """Let a greedy search choose snapshots, until the tolerance holds at and between these parameters."""
         self._plan.training = self._parameter_set(ps)
-        self._dirty = True
 
     def addSnapshot(self, p: Any, x: PETSc.Vec | PETSc.Mat) -> None:
         """Take a copy of a solution at p (a dense Mat for several) into the basis."""
@@ -154,7 +150,6 @@ class SNAP(ProblemForms, Collective):
         if operator is not None and operator.columns is not None:
             operator.columns.require(layout, "x", "the operator's rows")
         given.append(GivenSnapshot(ps[0], values, layout))
-        self._dirty = True
 
     def addHermiteSnapshot(
         self, p: Any, dtheta: Callable[..., Any] | None = None, rhs_dtheta: Callable[..., Any] | None = None
@@ -174,8 +169,8 @@ class SNAP(ProblemForms, Collective):
             workspace, sweeper = self._ready()
             store, space = workspace.store, sweeper.model.space
         values = hermite_columns(store, space, ps, dtheta, rhs_dtheta)
+        self._defaults.hand_over()
         self._plan.given.append(GivenSnapshot(ps[0], values, store.problem.columns))
-        self._dirty = True
 
     # Set-up
 
@@ -190,61 +185,44 @@ class SNAP(ProblemForms, Collective):
     def _ready(self, scanned: Sequence[Any] = ()) -> tuple[Workspace, Sweeper]:
         """``scanned`` are the objects that the caller can afford to have read in full for a change."""
         self._require_idle("use it yet")
-        workspace, outputs = self._workspace, self._outputs_watch
+        workspace = self._workspace
         if workspace is not None:
-            touched = workspace.watch.touched(scanned) | (outputs is not None and outputs.touched(scanned))
-            if touched if self._comm.size == 1 else anywhere(self._comm, touched):
-                self._notice_changes(workspace)
-            elif not self._dirty and workspace.sweeper is not None:
-                return workspace, workspace.sweeper
+            if not workspace.validity.touched(scanned):
+                if workspace.sweeper is not None and workspace.validity.is_served(self._plan, self._settings):
+                    return workspace, workspace.sweeper
+            elif workspace.validity.problem_changed():
+                self._discard()
         with logged("SNAPSetUp"):
             ready = self._set_up()
-            while self._dirty:  # a monitor has changed a setting
+            while not ready[0].validity.is_served(self._plan, self._settings):  # a monitor has set something
                 ready = self._set_up()
             return ready
-
-    def _notice_changes(self, workspace: Workspace) -> None:
-        if workspace.watch.changed():
-            self._discard()
-        elif self._outputs_watch is not None and self._outputs_watch.changed():
-            self._outputs_watch = None
-            workspace.forget_model()
 
     def _set_up(self) -> tuple[Workspace, Sweeper]:
         loaded = self._loaded
         if loaded is not None:
             self._workspace = loaded.workspace(self._definition, self._plan, self._defaults)
-            self._loaded, self._outputs_watch, self._last = None, None, loaded.training
-        if self._workspace is not None and not self._workspace.serves(self._plan):
+            self._loaded, self._last = None, loaded.training
+        if self._workspace and not self._workspace.validity.keeps_snapshots(
+            self._plan, self._workspace.shape
+        ):
             self._discard()
         if self._workspace is None:
-            self._outputs_watch = None
             self._workspace = Workspace(self._definition, self._plan, self._defaults)
         self._resume(self._workspace)
         workspace, trained = self._workspace, self._workspace.training
-        self._dirty = True
         with self._reporting(workspace) as report:
-            asked = self._requests()
             fresh = workspace.set_up(self._plan, self._settings, report)
-        if self._outputs_watch is None and self._definition.outputs is not None:
-            self._outputs_watch = petsc_data.ChangeWatcher(self._definition.outputs.objects, self._comm)
-        self._dirty = asked != self._requests()
         if (fresh or loaded) and self._settings.view is not None:
             self._view_to(self._settings.view)
+        self._defaults.hand_over()
         if (training := workspace.training) is not None and training is not trained:
             self._last = training
-            verb = "converged" if training.reason > 0 else "did not converge"
-            text = f"{verb} due to {training.reason.name} with {workspace.store.count} snapshots"
             self._conclude(
-                "training", training.reason < 0, lambda: f"{text}, residual {training.residual:.2e}"
+                "training", training.reason < 0, lambda: reporting.outcome(training, workspace.store.count)
             )
         assert workspace.sweeper is not None
         return workspace, workspace.sweeper
-
-    def _requests(self) -> tuple[Any, ...]:
-        """What a monitor may change."""
-        sets = [None if ps is None else ps.tobytes() for ps in (self._plan.fixed, self._plan.training)]
-        return self._settings, sets, len(self._plan.given)
 
     def _resume(self, workspace: Workspace) -> None:
         name = self._settings.checkpoint
@@ -302,11 +280,17 @@ class SNAP(ProblemForms, Collective):
             with self._reporting(workspace) as report:
                 workspace.enrich(ps[result.reasons < 0], self._plan, self._settings, report)
             result = workspace.sweeper.sweep(ps, keep)
-        return workspace.sweeper.solve_failed(result)
+        solved = workspace.sweeper.solve_failed(result)
+        self._defaults.hand_over()
+        return solved
 
     def _finish(self, what: str, result: Sweep) -> None:
         # Not the coefficients, which may be large: the getters need only residuals and reasons.
-        self._last = result if len(result.reasons) == 1 else replace(result, coefficients=None, outputs=None)
+        self._last = (
+            result
+            if len(result.reasons) == 1
+            else replace(result, coefficients=None, outputs=None, output_errors=None)
+        )
         if self._settings.converged_reason or self._settings.error_if_not_converged:
             failed = np.flatnonzero(result.reasons < 0)
             where = (
@@ -359,6 +343,7 @@ class SNAP(ProblemForms, Collective):
         model = self.getReducedModel()
         with together(self._comm):
             result = model.sensitivities(checked, dtheta, rhs_dtheta, direction)
+        result = from_first(self._comm, result)
         self._finish("sensitivities", result.sweep)
         return result
 
@@ -411,6 +396,17 @@ class SNAP(ProblemForms, Collective):
             else float(self._last.residuals.max())
         )
 
+    def getErrorNorm(self) -> float:
+        """The estimated relative error in x, as `getResidualNorm` gives the residual; else NaN."""
+        last = self._last
+        if isinstance(last, Training):
+            return np.nan if last.error is None else last.error
+        return (
+            np.nan
+            if last is None or last.errors is None or not len(last.errors)
+            else float(last.errors.max())
+        )
+
     def _in_use(self) -> Settings:
         workspace = self._workspace
         return self._settings if workspace is None else workspace.completed(self._plan, self._settings)
@@ -425,12 +421,12 @@ class SNAP(ProblemForms, Collective):
         return None if source is None else source.training
 
     def getSolveCount(self) -> int:
-        """The number of full solves for the present operator, fallbacks included. Not collective."""
-        return 0 if self._workspace is None else self._workspace.store.solves
+        """The factorisations and iterative solves for this operator, with fallbacks. Not collective."""
+        return 0 if self._workspace is None else self._workspace.store.full.solves
 
     def getSolveTime(self) -> float:
         """The seconds that those solves took on this rank, with their assembly. Not collective."""
-        return 0.0 if self._workspace is None else self._workspace.store.seconds
+        return 0.0 if self._workspace is None else self._workspace.store.full.seconds
 
     def getSnapshotParameters(self) -> np.ndarray:
         """The parameters of the snapshots taken so far. Not collective."""

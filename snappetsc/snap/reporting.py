@@ -11,6 +11,7 @@ from ..online.reasons import Reason
 from ..online.results import Sweep
 from ..options import shown
 from ..problems.definition import Definition
+from ..training.history import Training
 from ..training.settings import Settings
 from ..training.workspace import Workspace
 
@@ -34,10 +35,25 @@ def view_lines(settings: Settings, definition: Definition, workspace: Workspace 
     store, model = workspace.store, workspace.sweeper.model
     samples = [cell.sample for piece in model.pieces for cell in piece.cells]
     lines.append(f"tolerance: {shown(model.rtol)}, fallback: {settings.fallback}")
-    lines.append(f"snapshots: {store.count}, full solves: {store.solves}")
+    if (limits := model.limits) is not None:
+        lines.append(
+            f"error tolerances: solution {shown(limits.solution)}, outputs {shown(limits.outputs)}, "
+            f"output floor {shown(limits.floor)}; fields: {store.units.fields.count}"
+        )
+    lines.append(f"snapshots: {store.count}, full solves: {store.full.solves}")
+    if store.full.substitutions or store.full.reuses:
+        lines.append(
+            f"cheaper steps: {store.full.substitutions} substitutions, "
+            f"{store.full.reuses} solves with a kept preconditioner"
+        )
     pieces = f" in {len(model.pieces)} pieces" if len(model.pieces) > 1 else ""
     lines.append(f"basis: {settings.basis_type}, size {model.size}{pieces}")
-    if settings.type == "apsnap":
+    corrected = any(piece.dual is not None for piece in model.pieces)
+    lines.append(
+        f"projection: {'galerkin' if workspace.sweeper.galerkin else 'minres'}"
+        + ", outputs corrected by a dual basis" * corrected
+    )
+    if settings.type == "apsnap" or (model.size and not any(len(sample.rows) for sample in samples)):
         lines.append("sampled rows: all")
     else:
         largest = max(samples, key=lambda sample: len(sample.rows))
@@ -49,21 +65,33 @@ def view_lines(settings: Settings, definition: Definition, workspace: Workspace 
         )
     lines.append(f"residual type: {workspace.sweeper.residual_type}")
     if store.scale is not None:
-        lines.append("penalty or Dirichlet rows are scaled")
+        lines.append("fields in other units, and penalty or Dirichlet rows are scaled")
     if (training := workspace.training) is not None:
-        lines.append(f"training: {training.reason.name}, worst residual {training.residual:.2e}")
+        worst = f"worst residual {training.residual:.2e}{_error(training.error)}"
+        lines.append(f"training: {training.reason.name}, {worst}")
     return lines
+
+
+def _error(value: float | None) -> str:
+    return "" if value is None else f", error {value:.2e}"
+
+
+def outcome(training: Training, snapshots: int) -> str:
+    verb = "converged" if training.reason > 0 else "did not converge"
+    text = f"{verb} due to {training.reason.name} with {snapshots} snapshots"
+    return f"{text}, residual {training.residual:.2e}{_error(training.error)}"
 
 
 def summary(result: Sweep) -> str:
     """How many points have each reason."""
     values, counts = np.unique(result.reasons, return_counts=True)
+    error = _error(None if result.errors is None or not len(values) else np.fmax.reduce(result.errors))
     if len(result.reasons) == 1:
         verb = "converged" if values[0] > 0 else "did not converge"
-        return f"{verb} due to {Reason(values[0]).name}, residual {result.residuals[0]:.2e}"
+        return f"{verb} due to {Reason(values[0]).name}, residual {result.residuals[0]:.2e}{error}"
     tally = ", ".join(f"{count} {Reason(value).name}" for value, count in zip(values, counts))
     worst = np.fmax.reduce(result.residuals) if len(values) else np.nan
-    return f"of {len(result.reasons)} points: {tally or 'nothing to do'}; worst residual {worst:.2e}"
+    return f"of {len(result.reasons)} points: {tally or 'nothing to do'}; worst residual {worst:.2e}{error}"
 
 
 def _on_terminal() -> bool:

@@ -6,8 +6,12 @@ from contextlib import contextmanager
 from ..problems.petsc_data import IS_COMPLEX, is_dense, pin
 from ..runtime import PETSc
 from .gathered import GatheredLU, can_gather, use_gathered
+from .structure import UNKNOWN, MatrixTraits
 
 _DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")
+# Values of INFOG(1) that ICNTL(14) can cure, and the most percent of extra room that we ask for.
+_OUT_OF_WORK_SPACE = (-8, -9, -11, -14, -15, -17, -20)
+_MOST_WORK_SPACE = 6400
 
 
 def create_ksp(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
@@ -22,20 +26,33 @@ def create_ksp(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
     return ksp
 
 
-def _package(kind: str, mat: PETSc.Mat) -> str | None:
+def _package(kind: str, mat: PETSc.Mat, structure: MatrixTraits) -> str | None:
     """The best factorisation package of this build for the matrix, if any."""
     serial = mat.getComm().size == 1
     if is_dense(mat):
         return "petsc" if serial else None
     if "aij" not in mat.getType():
         return None
-    # UMFPACK factorises as fast as MUMPS does on one rank, and its solves are several times faster.
-    if kind == "lu" and serial and PETSc.Sys.hasExternalPackage("suitesparse"):
-        return "umfpack"
+    has = PETSc.Sys.hasExternalPackage
+    # On one rank SuiteSparse substitutes several times faster than MUMPS, which wins only on 3-d fill.
+    if serial and has("suitesparse"):
+        if kind == "cholesky" and structure.definite:
+            return "cholmod"
+        if kind == "lu" and not (structure.bulky and has("mumps")):
+            return "umfpack"
     for package in ("mumps", "superlu_dist") if kind == "lu" else ("mumps",):
-        if PETSc.Sys.hasExternalPackage(package):
+        if has(package):
             return package
     return "petsc" if serial else None
+
+
+def _method(mat: PETSc.Mat, structure: MatrixTraits) -> str:
+    """Cholesky's method or LDL^T where one is faster than LU and as safe: PETSc's own do not pivot."""
+    package = _package("cholesky", mat, structure)
+    pays = structure.bulky or mat.getComm().size > 1
+    return (
+        "cholesky" if package == "cholmod" or (package == "mumps" and structure.symmetric and pays) else "lu"
+    )
 
 
 class ManagedKSP:
@@ -47,6 +64,14 @@ class ManagedKSP:
         self._pin = pin([ksp])  # getKSP shares it
         #: Whether the user asked for "preonly" by name.
         self.preonly_wanted = False
+        #: Whether options name or tune the preconditioner.
+        self.pc_tuned = False
+        #: Counts the times that the user may have changed the solver.
+        self.revision = 0
+        #: Whether the user holds the KSP.
+        self.lent = False
+        self._structure = UNKNOWN
+        self._work_space: int | None = None
         self._chosen: tuple[str, str | None] = ("lu", None)
         self._chosen_type = "preonly"
         #: Whether the factorisation failed, and must not be reused.
@@ -66,6 +91,11 @@ class ManagedKSP:
     def factors(self) -> bool:
         return self.owns_pc or self.pc.getType() in _DIRECT
 
+    @property
+    def in_use(self) -> bool:
+        """Whether the KSP still has the operators of its last solve."""
+        return self._shape is not None
+
     def restore(self) -> None:
         """Forget the operators, and the choices that were made for them."""
         if self._shape is None:
@@ -80,23 +110,51 @@ class ManagedKSP:
             self.ksp.setType("preonly")
         self._chosen, self._chosen_type = ("lu", None), "preonly"
 
-    def complete(self, pmat: PETSc.Mat, rectangular: bool) -> None:
+    def hand_over(self) -> None:
+        """Go back from Cholesky's method to LU, since a user may give the KSP any matrix. Collective."""
+        if self.lent and self.in_use and self.owns_pc and self.pc.getType() == "cholesky":
+            mat, pmat = self.ksp.getOperators()
+            self.complete(pmat, False)
+            self.ksp.setOperators(mat, pmat)
+            mat.destroy()
+            pmat.destroy()
+
+    @property
+    def free_to_choose(self) -> bool:
+        """Whether neither code nor options have said anything of the preconditioner."""
+        return self.owns_pc and not self.pc_tuned
+
+    @property
+    def needs_diagonal(self) -> bool:
+        """Whether the solver may be one of PETSc's own factorisations, which want every diagonal entry."""
+        packages = ("mumps", "superlu_dist", *(["suitesparse"] if self.ksp.getComm().size == 1 else []))
+        return not (self.owns_pc and any(map(PETSc.Sys.hasExternalPackage, packages)))
+
+    def complete(self, pmat: PETSc.Mat, rectangular: bool, structure: MatrixTraits = UNKNOWN) -> None:
         """Call before each solve. Collective."""
-        shape = (pmat.getSize(), tuple(pmat.getOwnershipRanges()), pmat.getType(), rectangular)
+        method = _method(pmat, structure) if self.free_to_choose else "lu"
+        shape = (pmat.getSize(), tuple(pmat.getOwnershipRanges()), pmat.getType(), rectangular, method)
         if self.spoilt or shape != self._shape:
             self.restore()
-        self._shape = shape
+        self._shape, self._structure = shape, structure
         kind, package = self._choice()
         if kind in ("lu", "cholesky") and package is None:
-            package = _package(kind, pmat)
+            ours = kind == "lu"
+            if ours and method != kind:
+                self.pc.setType(kind := method)
+            # CHOLMOD is for the default only: a user's "cholesky" may be meant for an indefinite matrix.
+            package = _package(kind, pmat, structure if ours else UNKNOWN)
             if package is not None:
                 self.pc.setFactorSolverType(package)
             elif can_gather(pmat):
                 use_gathered(self.pc)
             else:
                 self.pc.setType("asm" if "aij" in pmat.getType() else "none")
-            if kind == "lu":
+            if ours:
                 self._chosen = self._choice()
+        if self.owns_pc and self.pc.getType() == "cholesky":
+            hermitian = IS_COMPLEX and self._chosen[1] == "cholmod"
+            pmat.setOption(PETSc.Mat.Option.HERMITIAN if hermitian else PETSc.Mat.Option.SYMMETRIC, True)
         direct = self.pc.getType() in _DIRECT or (
             self.pc.getType() == "python" and isinstance(self.pc.getPythonContext(), GatheredLU)
         )
@@ -110,17 +168,41 @@ class ManagedKSP:
     @contextmanager
     def package_options(self) -> Iterator[None]:
         """Defaults that only the options database can pass on, and that must not stay in it."""
+        database, wanted = PETSc.Options(self.ksp.getOptionsPrefix()), {}
         # For complex matrices PETSc hides the values from UMFPACK's analysis, which then never picks its
         # symmetric strategy. That one took half the time and gained two digits on the rail and heat models.
-        database, name = PETSc.Options(self.ksp.getOptionsPrefix()), "mat_umfpack_strategy"
-        ours = IS_COMPLEX and self._choice() == ("lu", "umfpack") and not database.hasName(name)
-        if ours:
-            database.setValue(name, "symmetric")
+        if IS_COMPLEX and self._choice() == ("lu", "umfpack") and self._structure.diagonal_pivots:
+            wanted["mat_umfpack_strategy"] = "symmetric"
+        if self._work_space is not None:
+            wanted["mat_mumps_icntl_14"] = str(self._work_space)
+        ours = [name for name in wanted if not database.hasName(name)]
+        for name in ours:
+            database.setValue(name, wanted[name])
         try:
             yield
         finally:
-            if ours:
+            for name in ours:
                 database.delValue(name)
+
+    def mumps_code(self) -> tuple[int, int] | None:
+        """INFOG(1) and INFOG(2), if the last factorisation was by MUMPS and failed."""
+        if self._choice()[1] != "mumps":
+            return None
+        try:
+            factor = self.pc.getFactorMatrix()
+        except PETSc.Error:  # it never came so far
+            return None
+        code = factor.getMumpsInfog(1), factor.getMumpsInfog(2)
+        factor.destroy()
+        return code if code[0] < 0 else None
+
+    def enlarge_work_space(self, code: int) -> bool:
+        """Whether MUMPS is worth another try. Pivoting can need far more room than its analysis foresaw."""
+        named = PETSc.Options(self.ksp.getOptionsPrefix()).hasName("mat_mumps_icntl_14")
+        if named or code not in _OUT_OF_WORK_SPACE or (self._work_space or 0) >= _MOST_WORK_SPACE:
+            return False
+        self._work_space, self.spoilt = 4 * (self._work_space or 25), True
+        return True
 
     def destroy(self) -> None:
         self.pc.destroy()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel.collectives import anywhere
+from ..parallel.collectives import anywhere, total
 from ..parallel.layout import Layout
 from ..problems.petsc_data import IS_COMPLEX, SCALAR, read_rows, read_vectors, write_vectors
 from ..problems.protocol import Action, LinearSystem
@@ -73,12 +73,21 @@ class WorkingMatrix:
         self._rows, self._columns = rows, columns
         self._mat: PETSc.Mat | None = None
         self._pattern: sp.csr_matrix | None = None
-        self._kind = ""
-        #: Whether the matrix is in real-equivalent form. Once it is, it stays so.
+        self._kind, self._diagonal = "", True
+        #: Whether the matrix is in real-equivalent form. It stays so until `update` is told to undouble.
         self.doubled = False
 
-    def update(self, system: LinearSystem, factored: bool) -> PETSc.Mat:
-        """The matrix of the system; ``factored`` asks for a type that the direct solvers take. Collective."""
+    def update(
+        self, system: LinearSystem, factored: bool, diagonal: bool = True, undouble: bool = False
+    ) -> PETSc.Mat:
+        """The matrix of the system. Collective.
+
+        ``factored`` asks for a type that the direct solvers take, and ``diagonal`` for every diagonal entry,
+        which can wreck an ordering where the equations are in another order than the unknowns.
+        """
+        if diagonal != self._diagonal:
+            self.destroy()
+        self._diagonal = diagonal
         matrix = system.matrix
         if isinstance(matrix, PETSc.Mat):
             native = matrix.getType() in ("seqaij", "mpiaij", "seqdense", "mpidense")
@@ -86,9 +95,9 @@ class WorkingMatrix:
             if rows is None:
                 return matrix
             matrix = rows
-        if not IS_COMPLEX and not self.doubled and self._is_complex(matrix):
+        if not IS_COMPLEX and self.doubled != self._is_complex(matrix) and (not self.doubled or undouble):
             self.destroy()
-            self.doubled = True
+            self.doubled = not self.doubled
         kind = (
             "python" if isinstance(matrix, Action) else "dense" if isinstance(matrix, np.ndarray) else "aij"
         )
@@ -118,6 +127,11 @@ class WorkingMatrix:
         known = self._pattern
         return known is None or not anywhere(self._rows.comm, (known + _marks(matrix)).nnz > known.nnz)
 
+    def _mostly_diagonal(self, pattern: sp.csr_matrix) -> bool:
+        """Then the rest of the diagonal does an ordering no harm, and lets any solver take the matrix."""
+        present = np.count_nonzero(pattern.diagonal(self._rows.start)) if self._rows.local else 0
+        return bool(2 * total(self._rows.comm, present) > self._rows.size)
+
     def _create(self, kind: str, matrix: Any, system: LinearSystem) -> PETSc.Mat:
         fold = 2 if self.doubled else 1
         sizes = [(fold * layout.local, fold * layout.size) for layout in (self._rows, self._columns)]
@@ -132,7 +146,7 @@ class WorkingMatrix:
             mat.setUp()
         else:
             pattern = _marks(matrix) if system.pattern is None else system.pattern()
-            if self._rows.size == self._columns.size:  # PETSc's factorisations want every diagonal entry
+            if self._rows.size == self._columns.size and (self._diagonal or self._mostly_diagonal(pattern)):
                 pattern = pattern + sp.eye(*pattern.shape, k=self._rows.start, dtype=bool, format="csr")
             pattern.sort_indices()
             self._pattern = pattern if system.pattern is None else None

@@ -51,5 +51,8 @@ def has_null_space(mat: PETSc.Mat) -> bool:
 def regularised(mat: PETSc.Mat) -> PETSc.Mat:
     """For a singular matrix, a new one close by that can be factorised."""
     shifted = mat.duplicate(copy=True)
+    if "aij" in shifted.getType():
+        shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     shifted.shift(_SHIFT * mat.norm(PETSc.NormType.INFINITY))
     return shifted

@@ -39,7 +39,7 @@ def _group_defaults(main: ManagedKSP, comm: Comm, cleanup: ExitStack) -> Managed
     """A KSP with the options of the main one, and with its types and tolerances, which code may have set."""
     defaults = ManagedKSP(create_ksp(PETSc.Comm(comm), main.ksp.getOptionsPrefix()))
     cleanup.callback(defaults.destroy)
-    defaults.preonly_wanted = main.preonly_wanted
+    defaults.preonly_wanted, defaults.pc_tuned = main.preonly_wanted, main.pc_tuned
 
     def copy_types() -> None:
         defaults.ksp.setType(main.ksp.getType())

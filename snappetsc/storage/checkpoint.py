@@ -53,32 +53,35 @@ class Checkpoint:
             raise FileFormatError(f"the checkpoint cannot be used: {error}. {_ADVICE}") from None
         if saved.parameters.shape[1:] != workspace.shape:
             raise ValueError(f"{self.path} is for parameters of another shape. {_ADVICE}")
-        scale = saved.require(workspace.store.problem, _ADVICE)
+        units = saved.require(workspace.store.problem, _ADVICE)
         there, here = (set(map(parameter_key, ps)) for ps in (saved.parameters, workspace.store.parameters))
         if there <= here:
             return
         if not here <= there:
             raise ValueError(f"{self.path} holds other snapshots than this object has taken. {_ADVICE}")
-        saved.restore(workspace, scale)
-        self._resumed, self._given, workspace.added = there, saved.given, 0
+        saved.restore(workspace, units)
+        self._resumed, self._given, workspace.validity.added = there, saved.given, 0
 
     def credit(self, plan: Plan) -> None:
         """Count as taken the plan's snapshots that came from the file. Not collective."""
         workspace = self._workspace
         if plan.fixed is not None:
-            workspace.solved |= self._resumed & set(map(parameter_key, plan.fixed))
-        for snapshot, p in zip(plan.given[workspace.added :], self._given[workspace.added :]):
+            workspace.validity.solved |= self._resumed & set(map(parameter_key, plan.fixed))
+        for snapshot, p in zip(
+            plan.given[workspace.validity.added :], self._given[workspace.validity.added :]
+        ):
             if not np.array_equal(snapshot.parameter, p):
                 break
-            workspace.added += 1
+            workspace.validity.added += 1
 
     def update(self, plan: Plan) -> None:
-        """Append what is new. The whole is written only at first, and when a region has been halved."""
+        """Append what is new. The whole is written only at first, and after new units or a halved region."""
         comm, workspace, mark = self._comm, self._workspace, self._mark
         self._mark = None  # after an error the end of the file is in doubt
         if (
             mark is not None
             and mark.regions == workspace.store.regions
+            and mark.units is workspace.store.found
             and on_first(comm, self._look) == self._identity
         ):
             content = {"kind": "checkpoint"} | encode_snapshots(workspace, plan, mark)

@@ -22,7 +22,7 @@ from ..io.saved import MAGIC
 
 FilePath = str | os.PathLike[str]
 
-VERSION = 1
+VERSION = 2
 #: The size of a preamble. Records are multiples of it, so that no preamble lies across two disk sectors.
 PREAMBLE = 64
 #: A tall array is written and read about this much at a time.

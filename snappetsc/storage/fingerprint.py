@@ -8,13 +8,14 @@ import scipy.linalg
 
 from ..online.parameters import Coefficients, NotFinite, describe
 from ..online.space import ParameterSpace
-from ..parallel.collectives import concatenate, together
+from ..parallel.collectives import concatenate, from_first, together
 from ..parallel.layout import Layout
 from ..parallel.random import uniform
 from ..problems.protocol import Problem
 from ..problems.rhs import SplitRHS
 from ..problems.split import SplitProblem
 from ..problems.tall import Tall, scaled
+from ..problems.units import Units
 from ..sampling import points
 from .functions import TOLERANCE, CoefficientFingerprint
 from .online_model import Node, decode_fingerprints, encode_fingerprints
@@ -40,9 +41,10 @@ def _probes(layout: Layout, streams: tuple[int, ...]) -> np.ndarray:
     return draws + np.sign(draws)
 
 
-def _sketch(problem: Problem, p: Any, scale: np.ndarray | None) -> np.ndarray:
+def _sketch(problem: Problem, p: Any, units: Units) -> np.ndarray:
     """U^T D T, and in a last row the norms of D T's columns: T is [A(p) v, b(p)], or all split terms."""
     right, left = _probes(problem.columns, _RIGHT), _probes(problem.rows, _LEFT)
+    right = right if units.columns is None else right / units.columns[:, np.newaxis]
     image: Tall
     with np.errstate(all="ignore"):
         if p is None:
@@ -52,29 +54,29 @@ def _sketch(problem: Problem, p: Any, scale: np.ndarray | None) -> np.ndarray:
             image = problem.image(p, right)
         sums, norms = np.zeros((len(_LEFT), image.shape[1]), complex), np.zeros(image.shape[1])
         with together(problem.rows.comm):
-            for rows, block in scaled(image, scale).blocks():
+            for rows, block in scaled(image, units.rows).blocks():
                 sums += left[rows].T @ block
                 norms = np.hypot(norms, [scipy.linalg.norm(column, check_finite=False) for column in block.T])
         parts = concatenate(problem.rows.comm, np.vstack([sums, norms])[np.newaxis])
         return np.vstack([parts[:, :-1].sum(axis=0), np.hypot.reduce(parts[:, -1].real, axis=0)])
 
 
-def take(problem: Problem, scale: np.ndarray | None, named: np.ndarray) -> Node:
+def take(problem: Problem, units: Units, named: np.ndarray) -> Node:
     """The record's entries "problem" and "coefficients". ``named`` are the user's parameters."""
     space, named = ParameterSpace.fit(named), points.distinct(named)
     coefficients, parameters = None, None
     if (functions := split_functions(problem)) is not None:
         with together(problem.rows.comm):
             theta, phi = (CoefficientFingerprint.of(function, space, named) for function in functions)
-        coefficients, sketches = encode_fingerprints((theta, phi)), [_sketch(problem, None, scale)]
+        coefficients, sketches = encode_fingerprints((theta, phi)), [_sketch(problem, None, units)]
     else:
         ps = points.spread_out(space, named, points.median(space, named), _PARAMETERS)
         if len(ps) < _PARAMETERS:  # such as only 0 and 1, where many functions agree
             ps = np.concatenate([ps, points.gaps(space, ps, (0.382,))])
-        found = {}
+        ps, found = from_first(problem.rows.comm, ps), {}
         for k, p in enumerate(ps):
             with suppress(NotFinite):
-                found[k] = _sketch(problem, p, scale)
+                found[k] = _sketch(problem, p, units)
         parameters, sketches = ps[list(found)], list(found.values())
     sizes = {"rows": problem.rows.size, "columns": problem.columns.size, "rhs_shape": problem.rhs_shape}
     return {
@@ -91,7 +93,7 @@ def require_size(problem: Problem, record: Node) -> None:
         )
 
 
-def require(problem: Problem, scale: np.ndarray | None, record: Node) -> None:
+def require(problem: Problem, units: Units, record: Node) -> None:
     """Raise a ValueError unless the problem, of the right size, is that of the record."""
     saved, functions = record["problem"], split_functions(problem)
     if (functions is None) != (record["coefficients"] is None):
@@ -104,7 +106,7 @@ def require(problem: Problem, scale: np.ndarray | None, record: Node) -> None:
                 fingerprint.require(function)
         names = [f"mats[{k}] of the operator" for k in range(functions[0].count)]
     for p, expected in zip([None] if functions else saved["parameters"], saved["sketches"]):
-        sketch = _sketch(problem, p, scale)
+        sketch = _sketch(problem, p, units)
         if list(problem.rhs_shape) != saved["rhs_shape"]:
             raise ValueError(
                 f"the right-hand side has shape {(problem.rows.size, *problem.rhs_shape)}, "

@@ -9,9 +9,12 @@ import numpy as np
 from ..errors import FileFormatError
 from ..kernel.pencil import Pencil
 from ..online.cells import ResidualPencil, Sample, SplitCell
+from ..online.errors import Calibration, DualCorrection
+from ..online.levels import Level
 from ..online.model import Model, Piece
 from ..online.sampled import SampledCell
 from ..online.space import ParameterSpace
+from ..online.tolerances import ErrorTolerances
 from .container import FilePath, decoding, read_records, write_record
 from .functions import CoefficientFingerprint
 
@@ -29,12 +32,18 @@ def encode_model(model: Model[Any]) -> Node:
         "residual_type": model.residual_type,
         "orthonormal": model.orthonormal,
         "rtol": model.rtol,
+        "least_squares": model.least_squares,
+        "error_tolerances": model.limits and vars(model.limits),
+        "calibration": model.calibration
+        and vars(model.calibration) | {"zero": model.calibration.zero.astype(np.int64)},
         "pieces": [
             {
                 "box": piece.box,
                 "size": piece.size,
                 "outputs": piece.outputs,
                 "centres": piece.centres,
+                "grams": piece.grams,
+                "dual": piece.dual and _encode_pencil(piece.dual.pencil) | {"outputs": piece.dual.outputs},
                 "cells": [_encode_cell(cell) for cell in piece.cells],
             }
             for piece in model.pieces
@@ -44,20 +53,22 @@ def encode_model(model: Model[Any]) -> Node:
 
 def _encode_cell(cell: SplitCell | SampledCell) -> Node:
     node = {"rows": cell.sample.rows, "weights": cell.sample.weights, "spread": cell.spread}
+    node["levels"] = list(cell.levels)
     if isinstance(cell, SampledCell):
         return node | {"fit_weights": cell.fit, "gauge_weights": cell.check_weights}
     if cell.normal is not None:
         node["normal"] = _encode_residual_pencil(cell.normal)
     residual_pencils = list(map(_encode_residual_pencil, cell.residual_pencils))
-    return node | {"fit": {"terms": cell.fit.terms, "rhs": cell.fit.rhs}, "gauges": residual_pencils}
+    kind = {"galerkin": cell.galerkin, "hermitian": cell.hermitian}
+    return node | kind | {"fit": _encode_pencil(cell.fit), "gauges": residual_pencils}
+
+
+def _encode_pencil(pencil: Pencil) -> Node:
+    return {"terms": pencil.terms, "rhs": pencil.rhs}
 
 
 def _encode_residual_pencil(residual_pencil: ResidualPencil) -> Node:
-    return {
-        "terms": residual_pencil.pencil.terms,
-        "rhs": residual_pencil.pencil.rhs,
-        "noise": residual_pencil.noise,
-    }
+    return _encode_pencil(residual_pencil.pencil) | {"noise": residual_pencil.noise}
 
 
 def decode_model(node: Node, read_cell: CellReader) -> Node:
@@ -68,7 +79,14 @@ def decode_model(node: Node, read_cell: CellReader) -> Node:
         if outputs is not None and outputs.shape[1:] != (size,):
             raise ValueError("the outputs do not match the basis")
         cells = tuple(read_cell(index, *pair) for pair in zip(piece["cells"], centres, strict=True))
-        pieces.append(Piece(piece["box"].reshape(2, 2 * centres[0].size), size, outputs, cells, centres))
+        grams, dual = piece.get("grams"), piece.get("dual")
+        grams = None if grams is None else grams.reshape(len(grams), size, size)
+        dual = dual and DualCorrection(Pencil(dual["terms"], dual["rhs"]), dual["outputs"])
+        if dual and dual.outputs.shape != (len(outputs), max(size, dual.pencil.terms.shape[2])):
+            raise ValueError("the dual basis does not match the outputs")
+        pieces.append(
+            Piece(piece["box"].reshape(2, 2 * centres[0].size), size, outputs, cells, centres, grams, dual)
+        )
     if node["residual_type"] not in ("exact", "estimate", "none"):
         raise ValueError(f"the residual type {node['residual_type']!r} is unknown")
     axes = pieces[0].box.shape[1]
@@ -80,7 +98,40 @@ def decode_model(node: Node, read_cell: CellReader) -> Node:
         "orthonormal": bool(node["orthonormal"]),
         "rtol": None if node["rtol"] is None else float(node["rtol"]),
         "kernel": "auto",
+        "least_squares": bool(node.get("least_squares")),
+        **_decode_estimation(node, pieces[0]),
     }
+
+
+def _decode_estimation(node: Node, piece: Piece[Any]) -> Node:
+    """Version 1 has none of it."""
+    limits, saved = node.get("error_tolerances"), node.get("calibration")
+    if limits is None or saved is None:
+        return {}
+    shape = (piece.quantities.fields + len(piece.quantities.outputs), *(node["rhs_shape"] or [1]))
+    count = len(saved["residuals"])
+    calibration = Calibration(
+        saved["safety"].reshape(2),
+        saved["peaks"].reshape(shape),
+        saved["zero"].reshape(shape) > 0,
+        saved["parameters"].reshape(count, *piece.centres.shape[1:]),
+        saved["residuals"].reshape(count),
+        saved["noise"].reshape(count, *shape),
+    )
+    solution, outputs = (limits[name] and float(limits[name]) for name in ("solution", "outputs"))
+    return {
+        "limits": ErrorTolerances(solution, outputs, float(limits["floor"]), bool(limits["default"])),
+        "calibration": calibration,
+    }
+
+
+def decode_levels(cell: Node, size: int) -> tuple[Level, ...]:
+    levels = tuple(each if isinstance(each, np.ndarray) else int(each) for each in cell.get("levels", ()))
+    if not all(
+        each.shape[:-1] == (size,) if isinstance(each, np.ndarray) else 0 <= each <= size for each in levels
+    ):
+        raise ValueError("the smaller bases do not match the basis")
+    return levels
 
 
 def decode_sample(cell: Node) -> Sample:
@@ -110,7 +161,12 @@ def decode_split_model(node: Node) -> Node:
             else None
         )
         fit = pencil(cell["fit"], piece)
-        return SplitCell(decode_sample(cell), float(cell["spread"]), fit, residual_pencils, normal)
+        kind = (
+            decode_levels(cell, fit.terms.shape[2]),
+            bool(cell.get("galerkin")),
+            bool(cell.get("hermitian")),
+        )
+        return SplitCell(decode_sample(cell), float(cell["spread"]), fit, residual_pencils, normal, *kind)
 
     return decode_model(node, read_cell)
 

@@ -1,14 +1,16 @@
 """A workspace's snapshots in a file: as Q R, region by region, whole or as what is new since a mark."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import FileFormatError
 from ..parallel.collectives import Comm, anywhere
-from ..problems.petsc_data import IS_COMPLEX, SCALAR
+from ..problems.fields import Fields
+from ..problems.petsc_data import IS_COMPLEX
 from ..problems.protocol import Problem
+from ..problems.units import Units
 from ..training.history import TrainingStep
 from ..training.plan import Plan
 from ..training.snapshots import Snapshots
@@ -24,6 +26,7 @@ class Progress:
     """How far a workspace had come."""
 
     regions: list[Snapshots]
+    units: Units
     #: For each region, the numbers of parameters, of columns of Q, and of columns of R.
     counts: list[tuple[int, int, int]]
     steps: int
@@ -32,7 +35,7 @@ class Progress:
     def of(cls, workspace: Workspace) -> "Progress":
         regions = list(workspace.store.regions)
         counts = [(len(each.parameters), each.q.count, len(each.owners)) for each in regions]
-        return cls(regions, counts, len(workspace.history))
+        return cls(regions, workspace.store.found, counts, len(workspace.history))
 
 
 def parameter_table(ps: list[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -49,9 +52,16 @@ def encode_steps(steps: list[TrainingStep], shape: tuple[int, ...]) -> Node:
 
 def encode_problem(workspace: Workspace, plan: Plan) -> Node:
     """What only the first record holds. Collective."""
-    problem, scale = workspace.store.problem, workspace.store.scale
-    scales = None if scale is None else Distributed(problem.rows, scale[:, np.newaxis])
-    return fingerprint.take(problem, scale, plan.parameters()) | {"row_scales": scales}
+    store, problem = workspace.store, workspace.store.problem
+    fields, columns = store.found.fields, store.found.columns
+    return fingerprint.take(problem, store.found, plan.parameters()) | {
+        "row_scales": None if store.scale is None else Distributed(problem.rows, store.scale[:, np.newaxis]),
+        "column_weights": None if columns is None else Distributed(problem.columns, columns[:, np.newaxis]),
+        "weighted": store.units.columns is not None,
+        "fields": None
+        if fields.count == 1
+        else Distributed(problem.columns, fields.labels.astype(np.int64)[:, np.newaxis]),
+    }
 
 
 def encode_snapshots(workspace: Workspace, plan: Plan, since: Progress | None = None) -> Node:
@@ -66,10 +76,14 @@ def encode_snapshots(workspace: Workspace, plan: Plan, since: Progress | None = 
                 "q": Distributed(region.q.layout, region.q.array[:, vectors:]),
                 "r": region.r[:, columns:],
                 "owners": np.array(region.owners[columns:], np.int64),
+                "landmarks": parameter_table(region.landmarks, shape),
+                "unordered": region.unordered,
+                "real": region.real,
             }
             for region, (parameters, vectors, columns) in zip(regions, counts)
         ],
-        "given": parameter_table([each.parameter for each in plan.given[: workspace.added]], shape),
+        "given": parameter_table([each.parameter for each in plan.given[: workspace.validity.added]], shape),
+        "units_settled": not workspace.store.finder.looking,
         "history": encode_steps(workspace.history[0 if since is None else since.steps :], shape),
     }
 
@@ -81,6 +95,8 @@ class _Region:
     q: list[Distributed]
     r: np.ndarray
     owners: list[int]
+    #: Its entry in the last record.
+    last: Node
 
 
 def _joined(parts: list[Node], size: int) -> _Region:
@@ -92,6 +108,7 @@ def _joined(parts: list[Node], size: int) -> _Region:
         [part["q"] for part in parts],
         np.hstack([np.pad(part["r"], ((0, height - len(part["r"])), (0, 0))) for part in parts]),
         [owner for part in parts for owner in part["owners"].tolist()],
+        parts[-1],
     )
     if any(block.layout.size != size for block in region.q) or len(region.owners) != region.r.shape[1]:
         raise ValueError("the factors of the snapshots do not match")
@@ -100,7 +117,7 @@ def _joined(parts: list[Node], size: int) -> _Region:
 
 def in_scalars(values: np.ndarray) -> np.ndarray:
     """For arrays that `SavedSnapshots` has found to fit this build."""
-    return values.astype(SCALAR, copy=False) if IS_COMPLEX else values.real
+    return values if IS_COMPLEX else values.real
 
 
 class SavedSnapshots:
@@ -115,6 +132,7 @@ class SavedSnapshots:
                 for parts in zip(*(record["regions"] for record in records), strict=True)
             ]
             self.given: np.ndarray = records[-1]["given"]
+            self._settled = bool(records[-1].get("units_settled"))
             self.history = [
                 TrainingStep(p, float(residual), int(size))
                 for steps in (record["history"] for record in records)
@@ -127,26 +145,44 @@ class SavedSnapshots:
                 f"{path} holds a complex basis, but this PETSc has real scalars: use a complex build"
             )
 
-    def require(self, problem: Problem, advice: str) -> np.ndarray | None:
-        """Raise unless these are snapshots of the problem. Returns its saved row scales."""
+    def require(self, problem: Problem, advice: str) -> Units:
+        """Raise unless these are snapshots of the problem. Returns its saved units."""
         try:
             fingerprint.require_size(problem, self._first)
-            scale = None if self._scales is None else self._scales.moved(problem.rows)[:, 0]
-            fingerprint.require(problem, scale, self._first)
+            units = self._units(problem)
+            fingerprint.require(problem, units, self._first)
+        except FileFormatError:
+            raise
         except ValueError as error:
             raise ValueError(f"{self.path} is for another problem: {error}. {advice}") from None
-        return scale
+        return units
 
-    def restore(self, workspace: Workspace, scale: np.ndarray | None) -> None:
+    def _units(self, problem: Problem) -> Units:
+        layout = problem.columns
+        with decoding(self.path):
+            rows = None if self._scales is None else self._scales.moved(problem.rows)[:, 0]
+            labels, columns = (
+                each and each.moved(layout)[:, 0]
+                for each in map(self._first.get, ("fields", "column_weights"))
+            )
+            labels = np.zeros(layout.local, int) if labels is None else labels
+            if anywhere(layout.comm, ((labels < 0) | (labels > layout.size)).any()):
+                raise ValueError("the fields are not numbered from 0")
+        return Units(Fields.of(layout.comm, labels), rows, columns)
+
+    def restore(self, workspace: Workspace, found: Units) -> None:
         """Put them in the place of the workspace's own."""
         layout, regions = workspace.store.problem.columns, []
+        units = found if self._first.get("weighted") else replace(found, columns=None)
         for saved in self._regions:
-            region = Snapshots(layout, saved.box)
+            region = Snapshots(layout, saved.box, units.columns)
             region.q.reserve(len(saved.r))
             for block in saved.q:
                 region.q.append(in_scalars(block.moved(layout)))
             region.r, region.parameters = in_scalars(saved.r), list(saved.parameters)
-            region.owners = list(saved.owners)
+            region.owners, region.landmarks = list(saved.owners), list(saved.last.get("landmarks", ()))
+            region.unordered = int(saved.last.get("unordered", 0 if self.history else len(saved.r)))
+            region.real |= bool(saved.last.get("real"))
             regions.append(region)
-        workspace.store.replace(regions, scale)
+        workspace.store.replace(regions, units, found, self._settled)
         workspace.history, workspace.training = list(self.history), None

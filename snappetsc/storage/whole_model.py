@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from ..online.model import Model
 from ..online.reasons import Reason
 from ..online.sampled import SampledCell, SampledModel
 from ..online.split import SplitModel
-from ..parallel.collectives import Comm, together
+from ..parallel.collectives import Comm, from_first, together
 from ..problems.definition import Definition
 from ..solvers.defaults import ManagedKSP
 from ..training.basis import Basis
 from ..training.history import Training
 from ..training.plan import GivenSnapshot, Plan
-from ..training.reduction import all_rows
+from ..training.projections.all_rows import all_rows
 from ..training.settings import Settings, updated
 from ..training.store import SnapshotStore
 from ..training.workspace import Workspace
@@ -30,10 +31,28 @@ from .outputs import SavedOutputs, encode_outputs
 from .snapshots import SavedSnapshots, encode_problem, encode_snapshots, in_scalars, parameter_table
 
 # The settings that a file holds, under the names of their options. The others belong to a run.
-_SHAPING = ("oversampling", "seed", "pivot_rhs", "anchor_type", "basis_type", "basis_tol", "residual_type")
+_SHAPING = (
+    "oversampling",
+    "seed",
+    "pivot_rhs",
+    "anchor_type",
+    "basis_type",
+    "basis_tol",
+    "residual_type",
+    "projection",
+)
 # These do not shape the saved model, so that a value that was set before `load` can stand.
-_ADJUSTABLE = ("rtol", "max_snapshots", "max_basis_size", "fallback", "error_if_not_converged")
-_SAVED = ("type", "type_named", *_SHAPING, *_ADJUSTABLE)
+_ADJUSTABLE = (
+    "rtol",
+    "error_rtol",
+    "output_rtol",
+    "output_floor",
+    "max_snapshots",
+    "max_basis_size",
+    "fallback",
+    "error_if_not_converged",
+)
+_SAVED = ("type", "type_named", "residual_only", *_SHAPING, *_ADJUSTABLE)
 _ADVICE = "Attach the operator and right-hand side that it was saved with"
 
 
@@ -79,17 +98,26 @@ def _encode_training(training: Training | None, shape: tuple[int, ...]) -> Node 
     return {
         "reason": int(training.reason),
         "residual": np.array([training.residual], float),
+        "errors": None
+        if training.error is None
+        else np.array([training.error, training.output_error], float),
         "steps": len(training.history),
         "failed_parameters": parameter_table([p for p, _ in training.failures], shape),
         "failure_messages": [message for _, message in training.failures],
     }
 
 
-def _decode_settings(node: Node) -> Settings:
-    values = {name: node[name] for name in _SHAPING + _ADJUSTABLE if node[name] is not None}
+def _decode_settings(node: Node, trained: bool) -> Settings:
+    """Version 1 trained by the residual alone, and a model of that version keeps to that."""
+    values = {name: node[name] for name in _SHAPING + _ADJUSTABLE if node.get(name) is not None}
     # The sampler is not checked: it may be one that the user has yet to register.
     sampler, named = str(node["type"]), bool(node["type_named"])
-    return replace(updated(Settings(), "", values), type=sampler, type_named=named)
+    return replace(
+        updated(Settings(), "", values),
+        type=sampler,
+        type_named=named,
+        residual_only=bool(node.get("residual_only", trained)),
+    )
 
 
 class LoadedModel:
@@ -107,7 +135,7 @@ class LoadedModel:
         self._comm, self._content = comm, content
         self.snapshots = SavedSnapshots(comm, path, records)
         with decoding(path):
-            self._settings = _decode_settings(content["settings"])
+            self._settings = _decode_settings(content["settings"], content["training"] is not None)
             self.outputs = None if content["outputs"] is None else SavedOutputs(content["outputs"])
             self.size: int = sum(piece["size"] for piece in content["model"]["pieces"])
             self.training = self._training(content["training"])
@@ -118,7 +146,8 @@ class LoadedModel:
             return None
         history = tuple(self.snapshots.history[: node["steps"]])
         failures = tuple(zip(node["failed_parameters"], node["failure_messages"]))
-        return Training(Reason(node["reason"]), float(node["residual"][0]), history, failures)
+        errors = () if node.get("errors") is None else node["errors"].reshape(2).tolist()
+        return Training(Reason(node["reason"]), float(node["residual"][0]), history, failures, *errors)
 
     def plan(self) -> Plan:
         """The values of its given snapshots are filled in by `workspace`."""
@@ -148,13 +177,16 @@ class LoadedModel:
             self.snapshots.restore(workspace, self.snapshots.require(store.problem, _ADVICE))
             mixings = [None if each is None else in_scalars(each) for each in self._content["mixings"]]
             basis = Basis(store.regions, self._settings.basis_type, None, 0, mixings)
-            try:
-                model = self._model(store, basis)
-                _apply_outputs(model, basis, definition)
-            except BaseException:
-                basis.destroy()
-                raise
+            model = self._model(store, basis)
+            same = _apply_outputs(model, basis, definition)
             workspace.adopt(model, basis, self.training, self._plan, self._settings)
+            if model.calibration is not None:
+                store.calibrator.resume(model.calibration)
+                for region in store.regions:
+                    region.tested = region.q.count
+                if not same:  # the estimates of other outputs need their peaks, and perhaps more training
+                    workspace.validity.outputs_version += 1
+                    store.calibrator.remeasure(store.units)
         except BaseException:
             workspace.destroy()
             raise
@@ -169,22 +201,46 @@ class LoadedModel:
             else:
                 evaluate = store.problem.restrict(sample.rows, columns, centre)
             weights = cell["fit_weights"], cell["gauge_weights"]
-            return SampledCell(sample, cell["spread"], evaluate, *weights, columns.shape[1])
+            return SampledCell(
+                sample,
+                cell["spread"],
+                evaluate,
+                *weights,
+                columns.shape[1],
+                online_model.decode_levels(cell, columns.shape[1]),
+            )
 
         if (functions := split_functions(store.problem)) is None:
-            return SampledModel(**online_model.decode_model(self._content["model"], read_cell))
+            return SampledModel(
+                **online_model.decode_model(self._content["model"], read_cell),
+                agree=partial(from_first, self._comm),
+            )
         with decoding(self.snapshots.path):
             arguments = online_model.decode_split_model(self._content["model"])
         return SplitModel(**arguments, theta=functions[0], phi=functions[1])
 
 
-def _apply_outputs(model: Model[Any], basis: Basis, definition: Definition) -> None:
-    """Follow the user if they have set or removed the outputs."""
-    if definition.outputs is None or definition.outputs.form != "saved":
-        model.pieces = tuple(
-            replace(piece, outputs=definition.apply_outputs(basis.piece(k)))
-            for k, piece in enumerate(model.pieces)
+def _apply_outputs(model: Model[Any], basis: Basis, definition: Definition) -> bool:
+    """Follow the user if they have set or removed the outputs. Returns whether those are the saved ones."""
+    if definition.outputs is not None and definition.outputs.form == "saved":
+        return True
+
+    def agree(old: np.ndarray | None, new: np.ndarray | None) -> bool:
+        if old is None or new is None or old.shape != new.shape:
+            return old is new
+        return bool(
+            (np.abs(old - new).max(axis=1, initial=0) <= 1e-9 * np.abs(old).max(axis=1, initial=0)).all()
         )
+
+    outputs = [definition.apply_outputs(basis.piece(k)) for k in range(len(model.pieces))]
+    same = from_first(
+        definition.comm, all(agree(piece.outputs, new) for piece, new in zip(model.pieces, outputs))
+    )
+    model.pieces = tuple(
+        replace(piece, outputs=new, dual=piece.dual if same else None)
+        for piece, new in zip(model.pieces, outputs)
+    )
+    return same
 
 
 def _recovered(store: SnapshotStore, ps: np.ndarray) -> list[GivenSnapshot]:

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.linalg
 
+from ..parallel.collectives import from_first, on_first
 from ..parallel.layout import Layout
 from ..parallel.tsqr import tsqr
-from ..problems.petsc_data import SCALAR
+from ..problems.petsc_data import SCALAR, pin, reference
 from ..problems.tall import product, row_blocks
-from ..runtime import SLEPc
+from ..runtime import PETSc, SLEPc
 from .columns import Columns
 from .snapshots import RANK_TOLERANCE, Snapshots
 
@@ -62,24 +63,23 @@ class Basis:
         self.layout: Layout = regions[0].q.layout
         self.mixings = mixings = saved or [self._mixing(region, kind, tol, seed) for region in regions]
         self.sizes = [r.q.count if mixing is None else mixing.shape[1] for r, mixing in zip(regions, mixings)]
-        self._copy: Columns | None = None
-        self._columns = regions[0].q
+        self.array = regions[0].q.array
         if len(regions) > 1 or mixings[0] is not None:
-            self._columns = self._copy = Columns(self.layout)
-            self._copy.reserve(max(1, sum(self.sizes)))
+            copy = Columns(self.layout)
+            copy.reserve(sum(self.sizes))
             for region, mixing in zip(regions, mixings):
-                self._copy.append(region.q.array if mixing is None else region.q.array @ mixing)
+                copy.append(region.q.array if mixing is None else region.q.array @ mixing)
+            self.array = copy.array
+        #: The BV that users have been given, and its pin.
+        self._shared: list[PETSc.Object] = []
 
     def _mixing(self, region: Snapshots, kind: str, tol: float | None, seed: int) -> np.ndarray | None:
         """V in X = Q V, or None for X = Q."""
         if region.q.count == 0 or (kind == "qr" and tol is None):
             return None
-        # From one rank: the signs of singular vectors must agree, and need not between processors.
-        return self.layout.comm.bcast(_TYPES[kind](region.r, RANK_TOLERANCE if tol is None else tol, seed))
-
-    @property
-    def array(self) -> np.ndarray:
-        return self._columns.array
+        return on_first(
+            self.layout.comm, lambda: _TYPES[kind](region.r, RANK_TOLERANCE if tol is None else tol, seed)
+        )
 
     def piece(self, index: int) -> np.ndarray:
         first = sum(self.sizes[:index])
@@ -92,29 +92,43 @@ class Basis:
             used := np.flatnonzero(coefficients.reshape(len(coefficients), -1).any(axis=1))
         ):
             basis, coefficients = basis[:, used[0] : used[-1] + 1], coefficients[used[0] : used[-1] + 1]
-        return product(basis, coefficients) if out is None else np.matmul(basis, coefficients, out=out)
+        if out is None:
+            return product(basis, coefficients)
+        if basis.dtype == out.dtype:
+            return np.matmul(basis, coefficients, out=out)
+        # A real basis meets the real and imaginary parts in one pass.
+        np.matmul(basis, coefficients.view(float).reshape(-1, 2), out=out.view(float).reshape(-1, 2))
+        return out
 
     def bv(self) -> SLEPc.BV:
-        """A new handle to a BV of just these columns (one zero column if there are none). Collective."""
-        columns = self._columns
-        if columns.bv is None or columns.capacity != max(1, columns.count):
-            columns = self._copy = self._copy or Columns.of(self.layout, [self.array])
-        return columns.handle()
+        """A new handle to a BV with a copy of the columns (one zero column if there are none). Collective."""
+        if not self._shared:
+            layout, count = self.layout, self.array.shape[1]
+            bv = SLEPc.BV().create(PETSc.Comm(layout.comm))
+            bv.setSizes((layout.local, layout.size), max(1, count))
+            bv.setType("mat")  # not limited to 2^31 entries over all ranks, as "svec" is
+            mat = bv.getMat()
+            if layout.local:
+                mat.getDenseArray()[:, :count] = self.array
+            bv.restoreMat(mat)
+            self._shared = [bv, pin([bv])]
+        return reference(self._shared[0])
 
     def destroy(self) -> None:
-        if self._copy is not None:
-            self._copy.destroy()
+        shared, self._shared = self._shared, []
+        for each in shared:
+            each.destroy()
 
 
 def singular_values(regions: list[Snapshots]) -> np.ndarray:
     """Those of the snapshot matrix, with zeros for the snapshots that added no direction. Collective."""
     factor = scipy.linalg.block_diag(*(region.r for region in regions))
     layout = regions[0].q.layout
-    if len(regions) > 1 and len(factor):
+    if (len(regions) > 1 or regions[0].weights is not None) and len(factor):
         blocks = (
             np.hstack([r.q.array[rows] for r in regions]) for rows in row_blocks(layout.local, len(factor))
         )
         factor = tsqr(layout.comm, blocks, len(factor), SCALAR) @ factor
     count = min(sum(len(region.owners) for region in regions), layout.size)
     values = scipy.linalg.svdvals(factor)[:count] if factor.size else np.empty(0)
-    return np.pad(values, (0, count - len(values)))
+    return from_first(layout.comm, np.pad(values, (0, count - len(values))))

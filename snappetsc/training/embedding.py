@@ -10,14 +10,14 @@ import scipy.linalg
 from ..kernel.pencil import Pencil
 from ..online.cells import Sample
 from ..online.results import relative
-from ..parallel.collectives import largest
+from ..parallel.collectives import from_first, largest
 from ..parallel.gram_schmidt import extend
 from ..parallel.tsqr import local_r
 from ..problems.rhs import SplitRHS, coefficients_at
 from ..problems.split import SplitProblem
 from ..problems.tall import scaled
 from ..sampling.scoring import RowScorer
-from .reduction import r_factor
+from .projections.residual_terms import r_factor
 from .store import SnapshotStore
 from .sweeping import Sweeper
 
@@ -90,15 +90,20 @@ class Embedding:
             return 0.0
         before, after = (coefficients_at(problem.theta, each, problem.rows) for each in (p0, p))
         rounding = _ROUNDING * (np.abs(after) * (after != before)) @ np.linalg.norm(self.terms, axis=(1, 2))
-        return float(np.linalg.norm(np.tensordot(after - before, self.terms, 1), 2) - lower * rounding)
+        norm = np.linalg.norm(np.tensordot(after - before, self.terms, 1), 2)
+        return from_first(problem.rows.comm, float(norm - lower * rounding))
 
     def at(self, p: Any) -> Spectrum:
         if (key := np.asarray(p, np.complex128).tobytes()) not in self._spectra:
-            self._spectra[key] = self._spectrum(p)
+            self._spectra[key] = from_first(self._scorer.problem.rows.comm, self._spectrum(p))
         return self._spectra[key]
 
     def _spectrum(self, p: Any) -> Spectrum:
+        """All that communicates comes first, since the ranks may round differently and so branch apart."""
         size, factor = self._scorer.size, self._image.factor(p)
+        rows = factor
+        if self._weights is not None:
+            rows = self._evaluate(np.array([p]))[0] * self._weights[:, np.newaxis]
         if not np.isfinite(factor).all():
             return Spectrum(0.0, 0.0, None, np.nan)
         triangle, rhs = factor[:size, :size], factor[:, size:]
@@ -111,9 +116,6 @@ class Embedding:
         best = float(relative(misfits, norms))
         if left.shape[1] < size:
             return Spectrum(0.0, 0.0, None, best)
-        rows = factor
-        if self._weights is not None:
-            rows = self._evaluate(np.array([p]))[0] * self._weights[:, np.newaxis]
         sampled = scipy.linalg.solve_triangular(triangle, rows[:, :size].T, trans="T").T
         coefficients = scipy.linalg.solve_triangular(triangle, rhs[:size])
         condition = None
@@ -137,11 +139,13 @@ def embeddings(sweeper: Sweeper, ps: np.ndarray | None) -> Iterator[tuple[Embedd
     """
     model, store = sweeper.model, sweeper.store
     routes = list(model.route(np.zeros((0, *model.shape)) if ps is None else ps))
+    shares = from_first(sweeper.basis.layout.comm, [route[3] for route in routes])
+    routes = [(*route[:3], members) for route, members in zip(routes, shares)]
     for index, (piece, region) in enumerate(zip(model.pieces, store.regions)):
         cells = [(cell, members) for _, owner, cell, members in routes if owner is piece]
         cells = cells[:1] if ps is None else [(cell, members) for cell, members in cells if len(members)]
         if cells:
-            image = _Image(store, sweeper.basis.piece(index), model.orthonormal)
+            image = _Image(store, sweeper.basis.piece(index), model.orthonormal and region.weights is None)
         for cell, members in cells:
             sample = cell.sample if len(cell.sample.rows) else None
             yield Embedding(image, sample, np.array(region.parameters)), members

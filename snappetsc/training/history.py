@@ -27,3 +27,6 @@ class Training:
     history: tuple[TrainingStep, ...]
     #: The parameters where a full solve failed or the problem is not finite, each with what went wrong.
     failures: tuple[tuple[Any, str], ...]
+    #: The worst estimated relative error at those points, in x and in the outputs; None with no estimates.
+    error: float | None = None
+    output_error: float | None = None

@@ -1,188 +1,225 @@
-"""From a basis to the online model: the chosen rows, gathered, with what measures their residuals."""
+"""From a basis and its chosen rows to the online model, with all that estimates its errors."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from ..kernel.pencil import Pencil
-from ..online.cells import ResidualPencil, Sample, SplitCell
+from ..online.cells import SplitCell
+from ..online.errors import DualCorrection
+from ..online.levels import Level
 from ..online.model import Model, Piece
-from ..online.sampled import SampledCell, SampledModel
-from ..online.space import ParameterSpace
+from ..online.sampled import SampledModel
+from ..online.space import ParameterSpace, inside
 from ..online.split import SplitModel
-from ..parallel.collectives import together
-from ..parallel.tsqr import tsqr
-from ..problems.protocol import Problem, Restriction
+from ..parallel import gram_schmidt
+from ..parallel.collectives import from_first, on_first, together
+from ..problems.fields import field_products
 from ..problems.rhs import SplitRHS
-from ..problems.rounding import magnification
 from ..problems.split import SplitProblem
-from ..problems.tall import Tall, scaled
-from ..sampling.registry import SAMPLERS
-from ..sampling.scoring import RowScorer
-from ..sampling.selection import Selection, Selector
+from ..problems.tall import real_if_possible
+from ..sampling.points import distinct, median, spread_out
+from ..sampling.selection import Selection
 from .basis import Basis
-from .events import logged
-from .normal import has_normal_form, normal_residual_pencil
+from .plan import Plan
+from .projections.choice import Projections, wants_exact_residuals
+from .projections.galerkin import Galerkin, GalerkinTerms
+from .projections.protocol import Projection
 from .settings import Settings
+from .snapshots import Snapshots
 from .store import SnapshotStore
 
-_NO_ROWS = Sample.unweighted([])
+Outputs = Callable[[np.ndarray], np.ndarray | None]
+
+# The shares of the basis that the two smaller bases lack.
+_LEFT_OUT = (0.15, 0.4)
+# A dual vector adds a direction if this much of it lies outside the basis.
+_DUAL_TOLERANCE = 1e-9
+_PEAK_PARAMETERS = 32
+# With more vectors than this, primal and dual, the correction would take most of a sweep's time.
+_LARGEST_DUAL = 160
 
 
-def fully_split(problem: Problem) -> bool:
-    return isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS)
+@dataclass(frozen=True, eq=False)
+class ChosenRows:
+    """The outcome of step 3 for one region."""
+
+    region: Snapshots
+    basis: np.ndarray
+    #: Whether the basis is not the region's own Q, and whether the terms are known to be Hermitian.
+    mixed: bool
+    hermitian: bool
+    projection: Projection
+    selections: list[Selection]
 
 
-def r_factor(problem: Problem, matrix: Tall) -> np.ndarray:
-    return tsqr(problem.rows.comm, (block for _, block in matrix.blocks()), matrix.shape[1], matrix.dtype)
+def choose_rows(
+    store: SnapshotStore, projections: Projections, basis: Basis, space: ParameterSpace
+) -> list[ChosenRows]:
+    """Collective."""
+    choices, hermitian = [], store.goal.corrects_outputs and projections.symmetry is not None
+    for index, (region, mixing) in enumerate(zip(store.regions, basis.mixings)):
+        columns = basis.piece(index)
+        projection = projections.for_model(region, columns, mixing is not None, space)
+        selections = projection.choose_rows(columns, np.array(region.parameters + region.landmarks))
+        choices.append(ChosenRows(region, columns, mixing is not None, hermitian, projection, selections))
+    return choices
 
 
-def small_systems(problem: SplitProblem, pencil: Pencil, ps: np.ndarray) -> Iterator[np.ndarray]:
-    """A pencil's matrix and right-hand sides at each parameter, for one collective in all."""
-    assert isinstance(problem.rhs, SplitRHS)
-    with together(problem.rows.comm):
-        thetas, phis = problem.theta(ps), problem.rhs.phi(ps)
-    for theta, phi in zip(thetas, phis):
-        yield np.hstack([np.tensordot(theta, pencil.terms, 1), np.tensordot(phi, pencil.rhs, 1)])
-
-
-def all_rows(problem: Problem, basis: np.ndarray, scale: np.ndarray | None) -> Restriction:
-    """What stands for the sampled rows where none are left out: R factors of the scaled [A(p) X, b(p)]."""
-    return lambda ps: np.array([r_factor(problem, scaled(problem.image(p, basis), scale)) for p in ps])
-
-
-def build_model(
+def small_model(
     store: SnapshotStore,
-    basis: Basis,
+    choices: list[ChosenRows],
     space: ParameterSpace,
     settings: Settings,
-    rtol: float | None,
-    apply_outputs: Callable[[np.ndarray], np.ndarray | None],
+    outputs: Outputs,
+    plan: Plan,
 ) -> Model[Any]:
-    """Collective. The model is valid for as long as the basis is."""
-    problem = store.problem
-    split = fully_split(problem)
-    exact = (
-        settings.type == "apsnap"
-        or settings.residual_type == "exact"
-        or (split and settings.residual_type == "auto")
-    )
-    estimate = "never" if exact else "oversampled" if rtol is None else "always"
-    pieces: list[Piece[Any]] = []
-    estimated = True
-    for index, region in enumerate(store.regions):
-        columns = basis.piece(index)
-        reducer = (_SplitReducer if split else _Reducer)(store, columns, exact)
-        with logged("SNAPSample"):
-            selections = reducer.select(space, np.array(region.parameters), settings, estimate)
-        estimated &= all(selection.check_weights is not None for selection in selections)
-        centres = np.array([selection.centre for selection in selections])
+    """Collective."""
+    orthonormal, pieces = settings.basis_type != "none", []
+    for each in choices:
+        region, basis = each.region, each.basis
+        levels = () if store.goal.limits is None else levels_of(region, basis.shape[1], each.mixed)
+        grams, dual = (
+            grams_of(store, basis, orthonormal),
+            _dual_correction(store, region, basis, outputs, each.hermitian),
+        )
         pieces.append(
-            Piece(
-                region.box,
-                columns.shape[1],
-                apply_outputs(columns),
-                tuple(map(reducer.cell, selections)),
-                centres,
+            gather_piece(
+                region,
+                basis,
+                each.projection,
+                each.selections,
+                levels,
+                outputs(basis),
+                grams=grams,
+                dual=dual,
             )
         )
     # An exact residual without a split form is added after the model has run.
-    residual_type = "exact" if exact and split else "estimate" if estimated else "none"
-    shared = (
-        space,
-        tuple(pieces),
-        problem.rhs_shape,
-        residual_type,
-        settings.basis_type != "none",
-        rtol,
-        settings.kernel,
+    estimated = all(selection.check_weights is not None for each in choices for selection in each.selections)
+    residual_type = "estimate" if estimated else "none"
+    if any(isinstance(each.projection, Galerkin) and not each.projection.residual.exact for each in choices):
+        residual_type = "estimate"
+    elif isinstance(pieces[0].cells[0], SplitCell) and wants_exact_residuals(store.problem, settings):
+        residual_type = "exact"
+    model = model_of(
+        store, space, pieces, residual_type, orthonormal, settings.kernel, plan.training is not None
     )
-    if isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS):
-        return SplitModel(*shared, problem.theta, problem.rhs.phi)
-    return SampledModel(*shared)
+    if plan.training is None or not store.calibrator.has_peaks:
+        _find_peaks(store, model, plan.parameters())
+    return model
 
 
-class _Reducer:
-    """Builds the cells of one piece, for a problem whose rows are evaluated at each parameter."""
+def levels_of(region: Snapshots, size: int, mixed: bool) -> tuple[Level, ...]:
+    """The vectors that training chose first; or, of the user's snapshots, the leading singular vectors."""
+    width = max(1, min(np.bincount(region.owners).tolist(), default=1))  # what one snapshot adds
+    width = min(width, max(1, size // 8))
+    sizes = [max(0, size - max(k * width, round(share * size))) for k, share in enumerate(_LEFT_OUT, 1)]
+    if mixed or 2 * region.unordered <= size:
+        return tuple(sizes)
 
-    def __init__(self, store: SnapshotStore, basis: np.ndarray, exact: bool) -> None:
-        self.problem, self.scale, self.basis = store.problem, store.scale, basis
-        self.scorer = RowScorer(self.problem, basis, self.scale, None)
-        self.all_rows = False
+    def leading() -> np.ndarray:
+        columns = region.r / np.abs(region.r).max(axis=0, initial=np.finfo(float).tiny)
+        return scipy.linalg.svd(columns, full_matrices=False)[0]
 
-    def select(
-        self, space: ParameterSpace, snapshots: np.ndarray, settings: Settings, estimate: str
-    ) -> list[Selection]:
-        if settings.type not in SAMPLERS:
-            raise ValueError(f"the loaded model's sampler {settings.type!r} is unknown: register it again")
-        sampler = SAMPLERS[settings.type]
-        if sampler is None:
-            self.all_rows = True
-            return [Selection(snapshots[0], _NO_ROWS)]
-        count = math.ceil(settings.oversampling * self.basis.shape[1])
-        selector = Selector(self.scorer, space, snapshots, count, settings.seed, settings.pivot_rhs)
-        return selector.select(sampler, settings.anchor_type, estimate)
-
-    def row_weights(self, selection: Selection) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The weights of the rows in the fit, and in the estimates of the plain and the scaled residual."""
-        scales = self.scorer.row_scales(selection.sample.rows)
-        check_weights = (
-            []
-            if selection.check_weights is None
-            else [selection.check_weights, selection.check_weights * scales]
-        )
-        return selection.sample.weights * scales, check_weights[: 1 if self.scale is None else 2]
-
-    def cell(self, selection: Selection) -> Any:
-        problem, basis, scale, size = self.problem, self.basis, self.scale, self.basis.shape[1]
-        if self.all_rows:
-            factors = all_rows(problem, basis, scale)
-            return SampledCell(
-                _NO_ROWS, 1.0, factors, np.ones(size + (problem.rhs_shape or (1,))[0]), [], size
-            )
-        evaluate = problem.restrict(selection.sample.rows, basis, selection.centre)
-        return SampledCell(selection.sample, selection.spread, evaluate, *self.row_weights(selection), size)
+    vectors = on_first(region.q.layout.comm, leading)
+    return tuple(vectors[:, :each] for each in sizes)
 
 
-class _SplitReducer(_Reducer):
-    """The same for a split form, whose sampled terms are gathered once."""
+def grams_of(
+    store: SnapshotStore, basis: np.ndarray, orthonormal: bool, known: np.ndarray | None = None
+) -> np.ndarray | None:
+    """As `Quantities` holds them. ``known`` are those of some leading columns."""
+    fields, inner = store.units.fields, store.hints.inner_product
+    if store.goal.limits is None or (
+        orthonormal and fields.count == 1 and inner is None and store.units.columns is None
+    ):
+        return None
+    first = 0 if known is None else known.shape[1]
+    new = field_products(fields, inner, basis, basis[:, first:])
+    if known is None:
+        return new
+    return np.concatenate(
+        [np.concatenate([known, new[:, :first].conj().swapaxes(1, 2)], axis=1), new], axis=2
+    )
 
-    problem: SplitProblem
 
-    def __init__(self, store: SnapshotStore, basis: np.ndarray, exact: bool) -> None:
-        super().__init__(store, basis, exact)
-        scales = [None] if self.scale is None else [None, self.scale]
-        self.noise = [magnification(self.problem, basis, scale) for scale in scales]
-        self.exact: list[Pencil] = []
-        self.normal = (
-            normal_residual_pencil(self.problem, basis) if exact and has_normal_form(self.problem) else None
-        )
-        if exact:
-            # The R factor of [A_1 X ... A_Q X, b] gives the true residual of any c, at a cost free of n.
-            with logged("SNAPTSQR"):
-                terms = self.problem.terms_image(basis, with_rhs=True)
-                self.exact = [self.problem.pencil(r_factor(self.problem, scaled(terms, d))) for d in scales]
-        small = partial(small_systems, self.problem, self.exact[-1]) if exact else None
-        self.scorer = RowScorer(self.problem, basis, self.scale, small, self._noise)
+def _dual_correction(
+    store: SnapshotStore, region: Snapshots, basis: np.ndarray, outputs: Outputs, hermitian: bool
+) -> DualCorrection | None:
+    """None if there are no dual solutions, if the basis holds them already, or if they are too many."""
+    problem, comm = store.problem, store.problem.rows.comm
+    duals = [each.conj() for p, each in store.duals if inside(region.box, np.array([p]))[0]]
+    if not (
+        duals
+        and store.goal.corrects_outputs
+        and isinstance(problem, SplitProblem)
+        and isinstance(problem.rhs, SplitRHS)
+    ):
+        return None
+    block = real_if_possible(comm, np.hstack(duals))
+    for scale in () if hermitian else (store.units.rows, store.units.columns):  # as GalerkinTerms will test
+        block = block if scale is None else block / scale[:, np.newaxis]
+    if np.iscomplexobj(block) and not np.iscomplexobj(basis):
+        block = np.hstack([block.real, block.imag])
+    extra = gram_schmidt.extend(comm, basis, block, _DUAL_TOLERANCE, region.weights)[0]
+    whole = np.asfortranarray(np.hstack([basis, extra]))
+    if not basis.shape[1] < whole.shape[1] <= _LARGEST_DUAL or (images := outputs(whole)) is None:
+        return None
+    return DualCorrection(GalerkinTerms(problem, store.units, hermitian).of(whole), images)
 
-    def _noise(self, ps: np.ndarray) -> np.ndarray:
-        with together(self.problem.rows.comm):
-            return np.abs(self.problem.theta(ps)) @ self.noise[-1]
 
-    def cell(self, selection: Selection) -> SplitCell:
-        pencils = self.exact
-        if self.all_rows:
-            fit = pencils[-1]
-        else:
-            terms = self.problem.sampled_terms(selection.sample.rows, self.basis)
-            weights, check_weights = self.row_weights(selection)
-            fit, *estimates = (
-                self.problem.pencil((terms * each[:, np.newaxis])[each > 0]).compressed()
-                for each in (weights, *check_weights)
-            )
-            pencils = pencils or estimates
-        measures = tuple(map(ResidualPencil, pencils, self.noise))
-        return SplitCell(selection.sample, selection.spread, fit, measures, self.normal)
+def gather_piece(
+    region: Snapshots,
+    basis: np.ndarray,
+    projection: Projection,
+    selections: list[Selection],
+    levels: tuple[Level, ...],
+    outputs: np.ndarray | None,
+    **estimation: Any,
+) -> Piece[Any]:
+    cells = tuple(projection.cell(selection, levels) for selection in selections)
+    centres = np.array([selection.centre for selection in selections])
+    return Piece(region.box, basis.shape[1], outputs, cells, centres, **estimation)
+
+
+def model_of(
+    store: SnapshotStore,
+    space: ParameterSpace,
+    pieces: list[Piece[Any]],
+    residual_type: str,
+    orthonormal: bool,
+    kernel: str,
+    trained: bool,
+) -> Model[Any]:
+    """Collective. The model is valid for as long as the basis is."""
+    problem, goal = store.problem, store.goal
+    shared = (space, tuple(pieces), problem.rhs_shape, residual_type, orthonormal, goal.rtol, kernel)
+    model: Model[Any] = SampledModel(*shared, agree=partial(from_first, problem.rows.comm))
+    if isinstance(pieces[0].cells[0], SplitCell):
+        assert isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS)
+        model = SplitModel(*shared, problem.theta, problem.rhs.phi)
+    model.limits, model.least_squares = goal.limits, problem.rows.size > problem.columns.size
+    if goal.limits is not None:
+        model.calibration = store.calibrator.calibration(model, trained)
+    return model
+
+
+def _find_peaks(store: SnapshotStore, model: Model[Any], named: np.ndarray) -> None:
+    """Add to what training has seen of each quantity's size that at some of the user's parameters."""
+    if model.calibration is None:
+        return
+    comm, space = store.problem.rows.comm, model.space
+    ps = on_first(comm, lambda: spread_out(space, distinct(named), median(space, named), _PEAK_PARAMETERS))
+    ps = store.problem.defined(ps) if isinstance(store.problem, SplitProblem) else ps
+    for _, piece, cell, members in model.route(ps):
+        if len(members := from_first(comm, members)):
+            with together(comm) if isinstance(model, SplitModel) else nullcontext():
+                estimate = model.examine(piece, cell, ps[members])[1]
+            assert estimate is not None
+            store.calibrator.note_peaks(from_first(comm, estimate))
+    model.calibration = store.calibrator.with_peaks(model.calibration)

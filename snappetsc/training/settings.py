@@ -10,8 +10,7 @@ from ..sampling.registry import SAMPLERS
 from ..sampling.selection import ANCHOR_TYPES
 from .basis import BASIS_TYPES
 
-#: The tolerance that training aims for when none is set.
-TRAINING_RTOL = 1e-6
+_POSITIVE = number("a positive number", lambda x: x > 0)
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,10 @@ class Settings:
     basis_type: str = "qr"
     basis_tol: float | None = None
     residual_type: str = "auto"
+    projection: str = "auto"
+    error_rtol: float | None = None
+    output_rtol: float | None = None
+    output_floor: float | None = None
     rtol: float | None = None
     max_snapshots: int = 500
     max_basis_size: int = 300
@@ -40,6 +43,8 @@ class Settings:
     converged_reason: bool = False
     #: Not an option: whether the user chose the type.
     type_named: bool = False
+    #: Not an option: whether the default of training is on the residual alone, as in version 1 files.
+    residual_only: bool = False
 
 
 # fmt: off
@@ -56,8 +61,16 @@ TABLE = (
            "Drop directions below this relative size (else below 1e-14)"),
     Option("residual_type", "setResidualType", choice(("auto", "exact", "estimate")),
            "The residual to report; auto is exact for split forms"),
-    Option("rtol", "setTolerances", number("a positive number", lambda x: x > 0),
-           "The relative residual that a point must meet (else none, or 1e-6 with training)"),
+    Option("projection", "setProjection", choice(("auto", "minres", "galerkin")),
+           "How the small problem is formed; auto is galerkin for definite problems with an error tolerance"),
+    Option("error_rtol", "setErrorTolerances", _POSITIVE,
+           "The relative error in each field of x (1e-4 in training with no tolerance named)"),
+    Option("output_rtol", "setErrorTolerances", _POSITIVE,
+           "The relative error in each output (1e-4 in training with no tolerance named)"),
+    Option("output_floor", "setErrorTolerances", number("a number in (0, 1]", lambda x: 0 < x <= 1),
+           "An output's error is relative to at least this share of its peak (else 1e-3)"),
+    Option("rtol", "setTolerances", _POSITIVE,
+           "The relative residual that a point must meet (1e-6 in training with no tolerance named)"),
     Option("max_snapshots", "setTolerances", COUNT, "Training and enrichment stop at this many snapshots"),
     Option("max_basis_size", "setMaxBasisSize", COUNT, "Training halves a range with this many vectors"),
     Option("fallback", "setFallback", choice(("none", "ksp", "enrich")), "What to do at a point that fails"),

@@ -1,40 +1,54 @@
-"""The snapshots of a problem, by region of parameter space, and the solver that makes more."""
+"""The snapshots of a problem, by region of parameter space, in the units that they reveal."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import SnapshotError
+from ..online.parameters import NotFinite, parameter_key
 from ..online.space import flatten, inside
-from ..problems.protocol import Problem
-from ..problems.scaling import row_scale
+from ..problems.definition import Definition
+from ..problems.protocol import LinearSystem
+from ..problems.units import UnitFinder, Units
 from ..solvers.defaults import ManagedKSP
-from ..solvers.full import FullSolver, Solution
-from ..solvers.partitions import Partitions
+from ..solvers.full import Solution
+from .calibration import Calibrator
 from .events import logged
+from .goal import Goal
 from .snapshots import RANK_TOLERANCE, Snapshots
+from .solving import SnapshotSolver
+
+# Outputs are corrected if there are at most this many, with at most so many dual vectors or r of them.
+_MOST_OUTPUTS, _MOST_DUALS = 12, 48
 
 
 class SnapshotStore:
     """All methods are collective. A snapshot, once added, survives any later error."""
 
-    def __init__(self, problem: Problem, defaults: ManagedKSP, typical: Any) -> None:
-        """Rows are scaled as they are at the parameter ``typical``."""
-        self.problem = problem
-        self.scale = row_scale(problem, typical)
-        self.solver = FullSolver(problem, defaults, self.scale)
-        everywhere = np.outer((-np.inf, np.inf), np.ones(2 * np.size(typical)))
-        self.regions = [Snapshots(problem.columns, everywhere)]
-        #: The number of full solves, and the seconds spent on them.
-        self.solves, self.seconds = 0, 0.0
+    def __init__(self, definition: Definition, defaults: ManagedKSP, axes: int) -> None:
+        """``axes`` is the number of entries of a parameter."""
+        self.problem = problem = definition.problem()
+        self.hints = definition.hints()
+        #: The units in force, and those that were found, whose column weights only error estimates need.
+        self.units = self._found = Units.plain(problem.columns, self.hints)
+        self.finder = UnitFinder(problem.rows, problem.columns, self.hints)
+        self.full = SnapshotSolver(problem, defaults, self.units.rows)
+        self.calibrator = Calibrator(self.units, self.hints.inner_product, definition.apply_outputs)
+        self.regions = [Snapshots(problem.columns, np.outer((-np.inf, np.inf), np.ones(2 * axes)))]
+        #: Solutions of A(p)^T y = C^T, each with its parameter.
+        self.duals: list[tuple[Any, np.ndarray]] = []
         #: Called before the snapshots change.
         self.before_change: Callable[[], None] = lambda: None
-        self._defaults = defaults
-        self._partitions: Partitions | None = None
-        self._ready: dict[bytes, Solution | SnapshotError] = {}
+        self.goal = Goal(None, None)
+        self._definition = definition
+        #: For each snapshot that is a full solution, whether it is stored as real and imaginary parts.
+        self._exact: dict[bytes, bool] = {}
+
+    @property
+    def scale(self) -> np.ndarray | None:
+        return self.units.rows
 
     @property
     def parameters(self) -> np.ndarray:
@@ -48,58 +62,85 @@ class SnapshotStore:
     def size(self) -> int:
         return sum(region.q.count for region in self.regions)
 
-    @property
-    def at_once(self) -> int:
-        """How many full solves `ahead` makes at a time."""
-        return 1 if self._partitions is None else self._partitions.count
+    def aim_at(self, goal: Goal) -> None:
+        self.goal, self.full.solver.rtol = goal, goal.rtol
+        if goal.limits is not None and self.units.columns is not self._found.columns:
+            self._adopt(self._found)
 
-    @contextmanager
-    def divided(self, count: int) -> Iterator[None]:
-        """Within the block, `ahead` uses up to this many groups of ranks."""
-        count = min(count, self.problem.rows.comm.size)
-        self._partitions = Partitions(self.problem, self._defaults, self.solver, count) if count > 1 else None
-        try:
-            yield
-        finally:
-            partitions, self._partitions, self._ready = self._partitions, None, {}
-            if partitions is not None:
-                partitions.destroy()
-
-    def ahead(self, ps: Any) -> Iterator[Any]:
-        """The parameters, each once groups of ranks have the outcome of `solve` ready, if there are groups.
-
-        Those of a round that failed come last in it, so that an error loses none of the others.
-        """
-        if self._partitions is None:
-            yield from ps
-            return
-        for first in range(0, len(ps), self.at_once):
-            batch, start = ps[first : first + self.at_once], time.perf_counter()
-            with logged("SNAPSnapshot"):
-                outcomes = self._partitions.solve(batch)
-            self.solves += len(batch)
-            self.seconds += time.perf_counter() - start
-            self._ready = {p.tobytes(): outcome for p, outcome in zip(batch, outcomes)}
-            yield from sorted(batch, key=lambda p: isinstance(self._ready[p.tobytes()], SnapshotError))
-
-    def solve(self, p: Any, guess: np.ndarray | None = None, rhs: np.ndarray | None = None) -> Solution:
-        if self._ready and (outcome := self._ready.pop(p.tobytes(), None)) is not None:
-            if isinstance(outcome, SnapshotError):
-                raise outcome
-            return outcome
-        start = time.perf_counter()
-        try:
-            with logged("SNAPSnapshot"):
-                return self.solver.solve(p, guess, rhs)
-        finally:
-            self.solves += 1
-            self.seconds += time.perf_counter() - start
-
-    def add(self, p: Any, solution: np.ndarray, tol: float = RANK_TOLERANCE, expected: int = 0) -> None:
-        self.before_change()
+    def region_of(self, p: Any) -> Snapshots:
         (region,) = (region for region in self.regions if inside(region.box, np.array([p]))[0])
+        return region
+
+    def study(self, p: Any, solution: Solution, stand_in: bool = False) -> None:
+        """Learn all that the last full solve can teach, beside the solution itself."""
+        self.look(p, solution.values, solution.system)
+        if self.goal.limits is not None:
+            error = self.full.error_of(p, solution, stand_in)
+            self.calibrator.observe(p, solution.residual, solution.values, error)
+        if self.goal.corrects_outputs and solution.system is not None:
+            room = max(_MOST_DUALS, self.size) - sum(each.shape[1] for _, each in self.duals)
+            if (outputs := self._definition.output_rows(min(room, _MOST_OUTPUTS))) is not None:
+                if (dual := self.full.solver.solve_again(outputs, transposed=True)) is not None:
+                    self.duals.append((p, dual))
+
+    def look(self, p: Any, x: np.ndarray, system: LinearSystem | None = None) -> None:
+        """Take the units from a solution, if they are not settled yet."""
+        if not self.finder.looking:
+            return
+        with suppress(NotFinite):
+            system = system or self.problem.system(p)
+            found = self.finder.look(system, x[:, np.arange(system.rhs.shape[1]) % x.shape[1]])
+            if self.goal.rtol is not None and self.goal.limits is None and self.hints.row_weights is None:
+                found = found.covering_plain(system.rhs)
+            if not found.resembles(self._found):
+                self._found = found
+                self._adopt(found if self.goal.limits is not None else replace(found, columns=None))
+
+    def _adopt(self, units: Units) -> None:
+        self.before_change()
+        if units.columns is not self.units.columns:
+            self.regions = [
+                each.subset(each.box, np.arange(len(each.parameters)), units.columns) for each in self.regions
+            ]
+        self.units, self.full.solver.scale = units, units.rows
+        self.calibrator.remeasure(units)
+
+    def add(
+        self,
+        p: Any,
+        solution: np.ndarray,
+        tol: float = RANK_TOLERANCE,
+        expected: int = 0,
+        exact: bool = False,
+    ) -> Snapshots:
+        """``exact`` says that this is a full solve's result. Returns the region that took it."""
+        self.before_change()
+        region = self.region_of(p)
         with logged("SNAPBasis"):
             region.add(p, solution, tol, expected)
+        if exact:
+            self._exact[parameter_key(p)] = region.real and np.iscomplexobj(solution)
+        return region
+
+    def attach(self, region: Snapshots, vectors: np.ndarray, tol: float) -> None:
+        self.before_change()
+        with logged("SNAPBasis"):
+            region.attach(vectors, tol)
+
+    def is_solved(self, p: Any) -> bool:
+        return parameter_key(p) in self._exact
+
+    def solution_at(self, p: Any) -> np.ndarray:
+        """The full solution at a parameter that `is_solved`, to rounding."""
+        region, key, width = self.region_of(p), parameter_key(p), (self.problem.rhs_shape or (1,))[0]
+        columns = region.solution(
+            max(k for k, each in enumerate(region.parameters) if parameter_key(each) == key)
+        )
+        return (
+            columns[:, :width] + 1j * columns[:, width : 2 * width]
+            if self._exact[key]
+            else columns[:, :width]
+        )
 
     def halve(self, region: Snapshots, axis: int) -> None:
         """Replace a region by two, each with about half of its snapshots."""
@@ -110,24 +151,27 @@ class SnapshotStore:
         lower, upper = region.box.copy(), region.box.copy()
         lower[1, axis] = upper[0, axis] = cut
         halves = [
-            region.subset(box, np.flatnonzero(side))
+            region.subset(box, np.flatnonzero(side), region.weights)
             for box, side in ((lower, values < cut), (upper, values >= cut))
         ]
         self.before_change()
         place = self.regions.index(region)
         self.regions[place : place + 1] = halves
-        region.q.destroy()
 
-    def replace(self, regions: list[Snapshots], scale: np.ndarray | None) -> None:
-        """Take over snapshots from a file, with the row scales that they were chosen under."""
+    def replace(self, regions: list[Snapshots], units: Units, found: Units, settled: bool) -> None:
+        """Take over snapshots from a file, with the units that they were chosen under."""
         self.before_change()
-        for region in self.regions:
-            region.q.destroy()
-        self.regions = regions
-        self.scale = self.solver.scale = scale
+        self.regions, self.units, self._found, self._exact = regions, units, found, {}
+        self.full.solver.scale = units.rows
+        self.calibrator.remeasure(units)
+        if settled:
+            self.finder.stop()
+
+    @property
+    def found(self) -> Units:
+        return self._found
 
     def destroy(self) -> None:
         self.before_change()
-        self.solver.destroy()
-        for region in self.regions:
-            region.q.destroy()
+        self.full.solver.destroy()
+        self.regions, self.duals = [], []

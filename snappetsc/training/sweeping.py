@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..errors import SnapshotError
-from ..online.model import Model
+from ..online.errors import worst
+from ..online.model import AS_GOOD_AS_DIRECT, Model
+from ..online.parameters import parameter_key
 from ..online.reasons import Reason
 from ..online.results import POINT_FIELDS, Sweep, judge
 from ..online.split import SplitModel
-from ..parallel.collectives import Comm, anywhere, fill_shares, share, together
+from ..parallel.collectives import Comm, anywhere, fill_shares, from_first, share, together
 from ..problems.residuals import true_residuals
 from .basis import Basis
 from .store import SnapshotStore
 
-# Fewer points than this are cheaper to solve on every rank than to gather.
+# Fewer points than this are cheaper to solve on one rank than to gather.
 _FEWEST_TO_SHARE = 128
 # A point is marked converged on an estimate only if its interval stays within this factor of the tolerance.
 _TRUSTED_FACTOR = 10.0
@@ -30,7 +32,7 @@ def _shared(comm: Comm, model: SplitModel, ps: np.ndarray, keep: bool) -> Sweep:
     with together(comm):
         part = model.solve(ps, keep) if few else model.solve_part(ps, share(len(ps), comm), keep)
     if few:
-        return part
+        return from_first(comm, part)
     arrays = {name: values for name in POINT_FIELDS if (values := getattr(part, name)) is not None}
     is_complex = anywhere(comm, any(map(np.iscomplexobj, arrays.values())))
     for name, values in arrays.items():
@@ -58,33 +60,34 @@ class Sweeper:
         known = isinstance(model, SplitModel) and model.pieces[0].cells[0].normal is not None
         return problem.rows.size > problem.columns.size and not known
 
+    @cached_property
+    def galerkin(self) -> bool:
+        return isinstance(self.model, SplitModel) and all(
+            piece.cells[0].galerkin for piece in self.model.pieces
+        )
+
     @property
     def residual_type(self) -> str:
         return "exact" if self.exact else self.model.residual_type
 
     def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
-        model = self.model
+        model, comm = self.model, self.basis.layout.comm
         optimality = self._lacks_optimality and (self.exact or model.rtol is not None)
-        final = model.residual_type == "exact" and not optimality
+        # Galerkin's estimate is a sketch of all rows, and misses none.
+        final = (model.residual_type == "exact" or self.galerkin) and not optimality
         if isinstance(model, SplitModel):
-            result = _shared(self.basis.layout.comm, model, ps, keep or not final)
+            result = _shared(comm, model, ps, keep or not final)
         else:
-            result = model.solve(ps, True)
+            result = from_first(comm, model.solve(ps, True))
         if final:
             return result
         result = self._completed(result, optimality)
-        for index in np.flatnonzero(
-            np.ones(len(ps), bool) if self.exact or optimality else self._doubtful(result)
-        ):
-            assert result.coefficients is not None
-            coefficients = result.coefficients[index].reshape(model.size, (model.rhs_shape or (1,))[0])
-            if result.reasons[index] != Reason.DIVERGED_NAN:
-                singular = np.array([result.reasons[index] == Reason.DIVERGED_SINGULAR])
-                quality = self._record(result, index, self.basis.expand(coefficients))
-                result.reasons[index] = judge(
-                    coefficients[np.newaxis], np.array([quality]), singular, "exact", model.rtol
-                )[0]
+        doubtful = (
+            np.ones(len(ps), bool) if self.exact or optimality else from_first(comm, self._doubtful(result))
+        )
+        for index in np.flatnonzero(doubtful & (result.reasons != Reason.DIVERGED_NAN)):
+            self._check(result, index)
         return result if keep else replace(result, coefficients=None)
 
     def _completed(self, result: Sweep, optimality: bool) -> Sweep:
@@ -102,14 +105,63 @@ class Sweeper:
 
     def _doubtful(self, result: Sweep) -> np.ndarray:
         """The points whose verdict must not rest on sampled rows."""
-        doubtful = result.reasons == Reason.DIVERGED_SAMPLE  # b may really be zero
-        if self.model.rtol is not None and result.intervals is not None:
+        model, doubtful = self.model, result.reasons == Reason.DIVERGED_SAMPLE  # b may really be zero
+        if self.store.goal.checks and result.intervals is not None:
             # Outside the range of the snapshots, the rows that matter may be ones that no anchor showed.
-            unsure = ~self.model.space.contains(result.parameters) | (
-                result.intervals[:, 1] > _TRUSTED_FACTOR * self.model.rtol
-            )
+            unsure = ~model.space.contains(result.parameters)
+            if model.rtol is not None:
+                unsure |= (result.intervals[:, 1] > _TRUSTED_FACTOR * model.rtol) & (
+                    result.reasons != Reason.CONVERGED_ERROR
+                )
+            if model.limits is not None:
+                spreads = result.intervals[:, 1] / np.maximum(result.residuals, 1e-13)
+                unsure |= (model.relative_errors(result) / model.limits.pair).max(
+                    axis=1
+                ) * spreads > _TRUSTED_FACTOR
             doubtful |= unsure & (result.reasons > 0)
         return doubtful
+
+    def _coefficients(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.model.size, (self.model.rhs_shape or (1,))[0])
+
+    def _check(self, result: Sweep, index: int) -> None:
+        """Judge a point again by its true residual. Its errors grow with any that the estimate missed."""
+        assert result.coefficients is not None
+        model, coefficients, before = (
+            self.model,
+            self._coefficients(result.coefficients[index]),
+            result.reasons[index],
+        )
+        scaled = result.residuals if result.scaled_residuals is None else result.scaled_residuals
+        estimated, singular = scaled[index], np.array([before == Reason.DIVERGED_SINGULAR])
+        quality = self._record(result, index, self.basis.expand(coefficients))
+        reasons = judge(coefficients[np.newaxis], np.array([quality]), singular, "exact", model.rtol)
+        if model.limits is not None and result.errors is not None:
+            one = slice(index, index + 1)
+            floor = AS_GOOD_AS_DIRECT * model.residual_floor(result.parameters[one])
+            growth = scaled[index] / max(estimated, floor[0], 1e-15)
+            if growth > 1 and not model.least_squares:
+                for errors in (result.errors, result.output_errors):
+                    if errors is not None:
+                        errors[index] *= growth
+            errors = model.relative_errors(result, one)
+            excused = (
+                model.limits.default
+                & (scaled[one] <= np.maximum(floor, model.rtol or 0))
+                & (not model.least_squares)
+            )
+            reasons = model.limits.judge(
+                reasons, errors, errors * (before != Reason.DIVERGED_ROUNDING), excused
+            )
+            self._agree(result, index, reasons)
+        else:
+            result.reasons[index] = reasons[0]
+
+    def _agree(self, result: Sweep, index: int, reasons: np.ndarray) -> None:
+        result.reasons[index] = reasons[0]
+        for values in (result.reasons, result.errors, result.output_errors):
+            if values is not None:
+                values[index] = from_first(self.basis.layout.comm, values[index])
 
     def _record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
         """Enter the true residuals of a solution, and return what the tolerance must cover."""
@@ -122,32 +174,66 @@ class Sweeper:
             result.scaled_residuals[index] = residuals[-1]
         if result.optimality is None:
             return float(np.max(residuals))
-        result.optimality[index] = self.store.solver.optimality(p, solution)
+        result.optimality[index] = self.store.full.solver.optimality(p, solution)
         return float(result.optimality[index])
 
     def solve_failed(self, result: Sweep) -> tuple[Sweep, np.ndarray | None]:
         """Solve in full at each failed point, from its reduced solution. Also returns the last solution."""
-        solution = None
+        solution, done = None, dict[bytes, int]()
         for index in np.flatnonzero(result.reasons < 0):
-            ps = result.parameters[index : index + 1]
-            kept = result.coefficients
-            coefficients = self.sweep(ps, True).coefficients if kept is None else kept[index : index + 1]
-            assert coefficients is not None
-            guess = self.basis.expand(
-                coefficients.reshape(self.model.size, (self.model.rhs_shape or (1,))[0])
-            )
+            p = result.parameters[index]
+            if (first := done.setdefault(parameter_key(p), index)) != index:
+                for values in (getattr(result, name) for name in POINT_FIELDS):
+                    if values is not None:
+                        values[index] = values[first]
+                continue
             try:
-                solution = self.store.solve(ps[0], guess).values
+                solution, error = self._solve(result, index)
             except SnapshotError:
                 result.reasons[index] = Reason.DIVERGED_FULL_SOLVE
                 continue
-            met = self._record(result, index, solution) <= (self.model.rtol or np.inf)
-            result.reasons[index] = Reason.CONVERGED_FULL_SOLVE if met else Reason.DIVERGED_RTOL
-            if kept is not None:
-                kept[index] = np.nan  # no coefficients give this solution
-            if result.outputs is not None and (outputs := self.apply_outputs(solution)) is not None:
-                if not np.can_cast(outputs.dtype, result.outputs.dtype):
-                    result = replace(result, outputs=result.outputs.astype(outputs.dtype))
-                assert result.outputs is not None
-                result.outputs[index] = outputs.reshape(result.outputs.shape[1:])
+            result = self._enter(result, index, solution, error)
         return result, solution
+
+    def _solve(self, result: Sweep, index: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """A full solution and, if errors are estimated and it is new, a sample of its error."""
+        store, ps, guess = self.store, result.parameters[index : index + 1], None
+        if store.is_solved(ps[0]):
+            return store.solution_at(ps[0]), None
+        if store.full.solver.kept != "factors":
+            kept = result.coefficients
+            coefficients = self.sweep(ps, True).coefficients if kept is None else kept[index : index + 1]
+            assert coefficients is not None
+            guess = self.basis.expand(self._coefficients(coefficients))
+        solution = store.full.solve_once(ps[0], guess)
+        return solution.values, None if result.errors is None else store.full.error_of(ps[0], solution)
+
+    def _enter(self, result: Sweep, index: int, solution: np.ndarray, error: np.ndarray | None) -> Sweep:
+        model, limits = self.model, self.model.limits
+        met = self._record(result, index, solution) <= (model.rtol or np.inf) or bool(
+            limits and limits.default
+        )
+        reasons = np.array([Reason.CONVERGED_FULL_SOLVE if met else Reason.DIVERGED_RTOL], np.int32)
+        if result.coefficients is not None:
+            result.coefficients[index] = np.nan  # no coefficients give this solution
+        if result.outputs is not None and (outputs := self.apply_outputs(solution)) is not None:
+            if not np.can_cast(outputs.dtype, result.outputs.dtype):
+                result = replace(result, outputs=result.outputs.astype(outputs.dtype))
+            assert result.outputs is not None
+            result.outputs[index] = outputs.reshape(result.outputs.shape[1:])
+        if limits is None or model.calibration is None or result.errors is None:
+            result.reasons[index] = reasons[0]
+            return result
+        calibrator, fields = self.store.calibrator, self.store.units.fields.count
+        sizes = calibrator.measure(solution)
+        errors = calibrator.error_at(result.parameters[index]) if error is None else calibrator.measure(error)
+        if errors is not None:
+            references = model.calibration.references(
+                sizes[np.newaxis], errors[np.newaxis], fields, limits.floor
+            )
+            result.errors[index] = worst(errors[np.newaxis], references, fields)[0, 0]
+            if result.output_errors is not None:
+                result.output_errors[index] = errors[fields:].reshape(result.output_errors.shape[1:])
+        relative = model.relative_errors(result, slice(index, index + 1))
+        self._agree(result, index, limits.judge(reasons, relative, np.zeros((1, 2)), np.zeros(1, bool)))
+        return result

@@ -1,0 +1,204 @@
+"""Estimates of the error in each field of x and in each output, from small matrices alone.
+
+A residual alone says little: on ordinary models the error is 1e-4 to 1e9 times as large. So that factor is
+measured at each parameter. The problem is also solved in two smaller bases, as in a hierarchical estimate
+(Hain, Ohlberger, Radic and Urban, 2019). The change d from such a solution to x shows how much error goes
+with a residual A d, and the error of x is taken as |d| |A x - b| / |A d|. Full solves calibrate the result,
+and show how much error rounding leaves in any case.
+
+Fields and outputs are treated alike, as *quantities*: arrays have the shape (m, fields + outputs, nb).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernel.pencil import Pencil
+from .cells import Hierarchy
+from .levels import each_times
+from .space import ParameterSpace
+
+#: A field's error is relative to at least this share of the size that the other fields lead one to expect.
+FIELD_FLOOR = 1e-3
+#: Errors and residuals within this factor of those that rounding causes cannot be told from them.
+NOISE = 3.0
+# A corrected solution that is farther from x than this many estimated errors has met a spurious pole.
+_PLAUSIBLE = 30.0
+# A quantity that was zero at all full solves counts after all once it is this far above its error.
+_EVIDENT = 1e3
+_FEW_ROUNDINGS = 4 * float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What full solves and trusted reduced ones have shown. It is the same for all pieces of a model."""
+
+    #: The factors on the raw estimates for x and for the outputs.
+    safety: np.ndarray
+    #: (quantities, nb): the largest size of each over the range, and 1 where it is zero to rounding.
+    peaks: np.ndarray
+    zero: np.ndarray
+    #: The parameters of some full solves, with the row-scaled residual of each.
+    parameters: np.ndarray
+    residuals: np.ndarray
+    #: (J, quantities, nb): the error that rounding left there, per unit of |c| and of `Hierarchy.rounding`.
+    noise: np.ndarray
+
+    def nearest(self, space: ParameterSpace, ps: np.ndarray) -> np.ndarray | None:
+        """The index of the closest direct solve, if there are any."""
+        if len(self.parameters) == 0:
+            return None
+        places, known = space.coordinates(ps), space.coordinates(self.parameters)
+        return np.argmin((known**2).sum(axis=1) - 2 * places @ known.T, axis=1)
+
+    def floor(self, space: ParameterSpace, ps: np.ndarray) -> np.ndarray:
+        """The row-scaled residual to expect of a full solve."""
+        nearest = self.nearest(space, ps)
+        if nearest is None:
+            return np.zeros(len(ps))
+        return np.maximum(self.residuals, np.median(self.residuals))[nearest]
+
+    def references(self, sizes: np.ndarray, errors: np.ndarray, fields: int, floor: float) -> np.ndarray:
+        """What the error of each quantity is relative to. Infinity exempts one that is zero."""
+        peaks = np.where(self.zero, 0.0, self.peaks)
+        shares = sizes[:, :fields] / np.where(peaks[:fields] > 0, peaks[:fields], np.inf)
+        least = np.broadcast_to(floor * peaks, sizes.shape).copy()
+        least[:, :fields] = FIELD_FLOOR * peaks[:fields] * shares.max(axis=1, keepdims=True)
+        return np.where((self.zero > 0) & ~(sizes > _EVIDENT * errors), np.inf, np.maximum(sizes, least))
+
+
+def worst(errors: np.ndarray, references: np.ndarray, fields: int) -> np.ndarray:
+    """(m, 2): the largest relative error in a field, and in an output."""
+    with np.errstate(all="ignore"):
+        ratios = np.where((errors == 0) | np.isinf(references), 0.0, errors / references)
+    return np.column_stack([part.max(axis=(1, 2), initial=0.0) for part in np.split(ratios, [fields], 1)])
+
+
+@dataclass(frozen=True, eq=False)
+class DualCorrection:
+    """Galerkin's method on W = [X, Z], where Z completes X to hold solutions of A^T y = C^T too.
+
+    Its outputs are C x + y^T (b - A x), with y the dual solution in W (Pierce and Giles, 2000).
+    """
+
+    pencil: Pencil
+    #: C W.
+    outputs: np.ndarray
+
+    def change(self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray, kernel: str) -> np.ndarray:
+        """The coordinates in W of that solution less x."""
+        change = self.pencil.solve(theta, phi, kernel).coefficients
+        change = change.astype(np.result_type(change, c), copy=False)
+        change[:, : c.shape[1]] -= c
+        return change
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorEstimate:
+    """Absolute values for each quantity, but for the last three, which are as `worst` gives them."""
+
+    sizes: np.ndarray
+    errors: np.ndarray
+    #: The error that rounding leaves in any case.
+    noise: np.ndarray
+    #: (m, q, nb): the outputs, corrected where there is a dual basis.
+    outputs: np.ndarray
+    relative: np.ndarray
+    #: The part that more snapshots can take away.
+    reducible: np.ndarray
+    #: Before calibration.
+    raw: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """The sizes of the fields and outputs of X c."""
+
+    #: (fields, r, r): X^H M X for each field. None stands for one field and an orthonormal basis.
+    grams: np.ndarray | None
+    #: (q, r): C X.
+    outputs: np.ndarray
+
+    @property
+    def fields(self) -> int:
+        return 1 if self.grams is None else len(self.grams)
+
+    @property
+    def resolution(self) -> np.ndarray:
+        """(quantities, 1): the error, per unit of |c|, that rounding in the small problem leaves in each."""
+        fields = (
+            np.ones(1) if self.grams is None else np.sqrt(np.abs(self.grams).max(axis=(1, 2), initial=0.0))
+        )
+        return (
+            _FEW_ROUNDINGS
+            * np.append(fields, np.hypot.reduce(np.abs(self.outputs), axis=1, initial=0.0))[:, np.newaxis]
+        )
+
+    def sizes(self, c: np.ndarray) -> np.ndarray:
+        lengths = lengths_of(c)
+        if self.grams is None:
+            return np.concatenate([lengths, np.abs(each_times(self.outputs, c))], axis=1)
+        units = c / np.where(lengths > 0, lengths, 1.0)
+        squares = np.stack(
+            [(units.conj() * each_times(gram, units)).real.sum(axis=1) for gram in self.grams], 1
+        )
+        return np.concatenate(
+            [lengths * np.sqrt(np.abs(squares)), np.abs(each_times(self.outputs, c))], axis=1
+        )
+
+
+def lengths_of(c: np.ndarray) -> np.ndarray:
+    """(m, 1, nb): the 2-norms of coefficients of any size."""
+    sizes = np.abs(c)
+    peaks = sizes.max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    return peaks * np.linalg.norm(sizes / peaks, axis=1, keepdims=True)
+
+
+def _extrapolation(residual: np.ndarray, floor: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """|A x - b| / |A d|. A residual at its floor only shows that x is no worse than the coarser solution."""
+    ratio = np.where(residual > 0, residual / image, 0.0)
+    return np.where(
+        residual > floor,
+        np.maximum(np.minimum(ratio, 1), (1 - floor / residual) * ratio),
+        np.minimum(ratio, 1),
+    )
+
+
+def estimate(
+    c: np.ndarray,
+    hierarchy: Hierarchy,
+    quantities: Quantities,
+    calibration: Calibration,
+    space: ParameterSpace,
+    ps: np.ndarray,
+    floor: float,
+    least_squares: bool,
+    correction: tuple[np.ndarray, np.ndarray] | None,
+) -> ErrorEstimate:
+    """``correction`` is C W with the result of `DualCorrection.change`."""
+    fields, lengths, sizes = quantities.fields, lengths_of(c), quantities.sizes(c)
+    rounding = hierarchy.rounding
+    residual_floor = NOISE * calibration.floor(space, ps)[:, np.newaxis] if rounding is None else rounding
+    raw, distance = np.zeros(sizes.shape), np.zeros(lengths.shape)
+    for change, image in hierarchy.changes[: 1 if least_squares else None]:
+        # A least-squares residual does not vanish with the error, so there the change itself must do.
+        factor = 1.0 if least_squares else _extrapolation(hierarchy.residual, residual_floor, image)[:, None]
+        raw = np.maximum(raw, np.where(np.isinf(factor), np.inf, factor * quantities.sizes(change)))
+        distance = np.fmax(distance, factor * lengths_of(change))
+    noise = quantities.resolution * lengths
+    if (nearest := calibration.nearest(space, ps)) is not None:
+        noise = noise + calibration.noise[nearest] * (
+            lengths if rounding is None else lengths * rounding[:, None]
+        )
+    safety = np.repeat(calibration.safety, [fields, len(quantities.outputs)])[:, np.newaxis]
+    bound, outputs = safety * raw, each_times(quantities.outputs, c)
+    if correction is not None:
+        plausible = lengths_of(correction[1]) <= _PLAUSIBLE * distance
+        moved = np.where(plausible, each_times(*correction), 0)
+        outputs, bound[:, fields:] = outputs + moved, np.maximum(bound[:, fields:], np.abs(moved))
+    reducible = np.where(bound <= safety * NOISE * noise, 0.0, bound)
+    errors = np.maximum(reducible, np.maximum(noise, bound / safety))
+    references = calibration.references(sizes, errors, fields, floor)
+    return ErrorEstimate(
+        sizes, errors, noise, outputs, *(worst(each, references, fields) for each in (errors, reducible, raw))
+    )

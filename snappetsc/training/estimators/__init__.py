@@ -1,0 +1,1 @@
+"""How bad is this point? Each file here is one answer."""

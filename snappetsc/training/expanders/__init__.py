@@ -1,0 +1,1 @@
+"""Which vectors next, at the least cost? Each file here is one answer."""

@@ -1,0 +1,1 @@
+"""Which c, for this basis and p? Each file here is one answer."""
