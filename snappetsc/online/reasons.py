@@ -44,3 +44,5 @@ class Reason(IntEnum):
     DIVERGED_ERROR = -13
     #: The estimated error in some output is above its tolerance.
     DIVERGED_OUTPUT_ERROR = -14
+    #: Training stopped because solving the planned points directly is cheaper.
+    DIVERGED_COST = -15

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..storage.container import FilePath
 from ..training.basis import singular_values
 from ..training.embedding import Embedding, embeddings
 from ..training.events import logged
+from ..training.fallback import Fallback
 from ..training.hermite import hermite_columns
 from ..training.history import Training
 from ..training.plan import GivenSnapshot, Plan
@@ -132,9 +134,17 @@ class SNAP(ProblemForms, Collective):
         """Solve in full at these parameters, one a row. With training, they are where it starts."""
         self._plan.fixed = self._parameter_set(ps)
 
-    def setTrainingParameters(self, ps: Any) -> None:
-        """Let a greedy search choose snapshots, until the tolerance holds at and between these parameters."""
-        self._plan.training = self._parameter_set(ps)
+    def setTrainingParameters(self, ps: Any, planned: int | None = None) -> None:
+        """Let a greedy search choose snapshots, until the tolerance holds at and between these parameters.
+
+        ``planned`` is the number of points that you will sweep, if you want no model for others. Training a
+        split form then stops where direct solves are cheaper, and a sweep solves its failed points in full.
+        """
+        if planned is not None and (
+            isinstance(planned, bool) or not isinstance(planned, Integral) or planned < 1
+        ):
+            raise ValueError(f"planned must be a positive integer or None, not {planned!r}")
+        self._plan.training, self._plan.planned = self._parameter_set(ps), planned and int(planned)
 
     def addSnapshot(self, p: Any, x: PETSc.Vec | PETSc.Mat) -> None:
         """Take a copy of a solution at p (a dense Mat for several) into the basis."""
@@ -217,10 +227,8 @@ class SNAP(ProblemForms, Collective):
             self._view_to(self._settings.view)
         self._defaults.hand_over()
         if (training := workspace.training) is not None and training is not trained:
-            self._last = training
-            self._conclude(
-                "training", training.reason < 0, lambda: reporting.outcome(training, workspace.store.count)
-            )
+            self._last, failed = training, training.reason < 0 and training.reason != Reason.DIVERGED_COST
+            self._conclude("training", failed, lambda: reporting.outcome(training, workspace.store.count))
         assert workspace.sweeper is not None
         return workspace, workspace.sweeper
 
@@ -271,18 +279,24 @@ class SNAP(ProblemForms, Collective):
     # Solving
 
     def _sweep(self, workspace: Workspace, ps: np.ndarray, keep: bool) -> tuple[Sweep, np.ndarray | None]:
+        """Also returns the last full solution, if there was one."""
         assert workspace.sweeper is not None
-        result = workspace.sweeper.sweep(ps, keep)
-        fallback = self._settings.fallback
-        if fallback == "none" or (result.reasons > 0).all():
-            return result, None
-        if fallback == "enrich" and workspace.store.count < self._settings.max_snapshots:
-            with self._reporting(workspace) as report:
-                workspace.enrich(ps[result.reasons < 0], self._plan, self._settings, report)
+        kind = self._settings.fallback
+        if workspace.budget is not None and workspace.training is not None and kind == "none":
+            stopped = workspace.training.reason == Reason.DIVERGED_COST
+            fallback = workspace.budget.sweep(workspace.sweeper, ps, keep, stopped)
+        else:
             result = workspace.sweeper.sweep(ps, keep)
-        solved = workspace.sweeper.solve_failed(result)
+            if kind == "none" or (result.reasons > 0).all():
+                return result, None
+            if kind == "enrich" and workspace.store.count < self._settings.max_snapshots:
+                with self._reporting(workspace) as report:
+                    workspace.enrich(ps[result.reasons < 0], self._plan, self._settings, report)
+                result = workspace.sweeper.sweep(ps, keep)
+            fallback = Fallback(workspace.sweeper, result)
+            fallback.solve(np.flatnonzero(result.reasons < 0))
         self._defaults.hand_over()
-        return solved
+        return fallback.result, fallback.solution
 
     def _finish(self, what: str, result: Sweep) -> None:
         # Not the coefficients, which may be large: the getters need only residuals and reasons.

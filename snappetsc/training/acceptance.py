@@ -12,7 +12,7 @@ from .greedy import Greedy
 from .history import Training, TrainingStep
 from .sweeping import Sweeper
 
-_MOST_ROUNDS, _LOWEST_TARGET = 6, 1e-4
+_MOST_ROUNDS, _LOWEST_TARGET, _FEW = 6, 1e-4, 8
 # With scaled rows and no tolerance named, the plain residual is worth this factor more snapshots, no more:
 # how far it lies from the scaled one is a matter of the user's units.
 _FOR_PLAIN_RESIDUAL = 1.2
@@ -56,9 +56,12 @@ class Rounds:
     def accept(self, sweeper: Sweeper) -> bool:
         """False asks for another round."""
         greedy, candidates, model = self._greedy, self._greedy.candidates, sweeper.model
-        self._result = result = sweeper.sweep(candidates.points, False)
+        cut_short = greedy.stopped == Reason.DIVERGED_COST  # then a few points tell how far it has come
+        self._result = result = sweeper.sweep(candidates.points[: _FEW if cut_short else None], False)
         self._errors = None if result.errors is None else model.relative_errors(result)
         self._count += 1
+        if cut_short:
+            return True
         # The search has given up those points that it left above its target.
         hopeful = ~candidates.closed & (candidates.bounds <= candidates.target).all(axis=1)
         short = hopeful & (result.reasons < 0) & (result.reasons != Reason.DIVERGED_ROUNDING)
@@ -99,7 +102,9 @@ class Rounds:
         greedy, reasons = self._greedy, self._result.reasons
         failures = greedy.candidates.failures
         reason = failures[0][1] if failures else greedy.stopped or Reason.DIVERGED_STAGNATION
-        if (reasons > 0).all() and not failures:
+        if greedy.stopped == Reason.DIVERGED_COST:
+            reason = greedy.stopped
+        elif (reasons > 0).all() and not failures:
             reason = (
                 Reason.CONVERGED_ERROR if (reasons == Reason.CONVERGED_ERROR).any() else Reason.CONVERGED_RTOL
             )

@@ -11,6 +11,7 @@ from ..online.reasons import Reason
 from ..online.space import ParameterSpace
 from ..parallel.collectives import on_first
 from ..sampling.points import distinct
+from .budget import Budget
 from .candidates import Candidates
 from .estimators.choice import estimators_for
 from .estimators.error import Error
@@ -27,6 +28,7 @@ from .snapshots import Snapshots
 from .store import SnapshotStore
 from .surrogate import Surrogate
 from .survey import Survey
+from .work import Work
 
 _MOST_FAILURES, _TESTS = 40, 2
 # A region is halved only if it has this many snapshots, and if they vary along at most this many axes or the
@@ -44,7 +46,7 @@ class Greedy:
       parameters; if it must ``confirm``, so does a fresh set of unseen points, and full solves at the worst
       and the most remote of them show that the errors are within their tolerances;
     - the basis outgrows ``max_basis_size``: the region is halved and both halves go on;
-    - ``max_snapshots`` is reached, or too many solves fail: the whole search stops.
+    - ``max_snapshots`` is reached, too many solves fail, or the `Budget` ends: the whole search stops.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class Greedy:
         points: np.ndarray,
         confirm: bool,
         report: Callable[[TrainingStep], None],
+        planned: int | None,
     ) -> None:
         self.store, self.projections, self._space, self._settings = store, projections, space, settings
         self._outputs, self._confirm, self._report = outputs, confirm, report
@@ -64,7 +67,11 @@ class Greedy:
         self.candidates = Candidates(store.problem.rows.comm, space, distinct(points), len(self._estimators))
         for p in filter(store.is_solved, store.parameters):
             self.candidates.close(p)
-        self._substitution = Substitution(store, self._most_vectors)
+        work = Work.of(store, self.candidates.points[0])
+        self.budget = Budget(store, work, planned) if work and planned else None
+        #: Whether the points stand for others between them.
+        self._between = planned is None or planned > len(self.candidates.points)
+        self._substitution = Substitution(store, work, self._most_vectors)
         #: The ways to a snapshot, cheapest first.
         self._expanders: list[Expander] = [
             RealShift(self._substitution),
@@ -98,7 +105,7 @@ class Greedy:
             confirmed &= not (survey.shaken() and self._confirm)
             region, worst = survey.surrogate.region, survey.worst()
             if worst is None and not confirmed:
-                confirmed = survey.unseen_pass(self._settings.seed)
+                confirmed = not self._between or survey.unseen_pass(self._settings.seed)
             elif worst is None:
                 if tests >= _TESTS or (p := self._untested(survey, remote=tests > 0)) is None:
                     region.tested = region.q.count if tests else region.tested
@@ -114,6 +121,9 @@ class Greedy:
         return None
 
     def _expand(self, survey: Survey, worst: int) -> None:
+        if self.budget is not None and self.store.count and self.budget.exhausted(survey):
+            self.stopped = Reason.DIVERGED_COST
+            return
         if self._substitution.expand(survey, worst):
             return
         if self.store.count >= self.most_snapshots:

@@ -24,6 +24,8 @@ class Plan:
     fixed: np.ndarray | None = None
     given: list[GivenSnapshot] = field(default_factory=list)
     training: np.ndarray | None = None
+    #: How many points the user will sweep, if they have said so and need no model for others.
+    planned: int | None = None
 
     def shape(self) -> tuple[int, ...] | None:
         """That of one parameter, if any is named."""

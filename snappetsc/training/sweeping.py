@@ -1,4 +1,4 @@
-"""A sweep under MPI: divide the points, check the doubtful ones, and solve the failed ones in full."""
+"""A sweep under MPI: divide the points, and check the doubtful ones in full."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SnapshotError
-from ..online.errors import worst
 from ..online.model import AS_GOOD_AS_DIRECT, Model
-from ..online.parameters import parameter_key
 from ..online.reasons import Reason
 from ..online.results import POINT_FIELDS, Sweep, judge
 from ..online.split import SplitModel
@@ -121,7 +118,7 @@ class Sweeper:
             doubtful |= unsure & (result.reasons > 0)
         return doubtful
 
-    def _coefficients(self, values: np.ndarray) -> np.ndarray:
+    def columns_of(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self.model.size, (self.model.rhs_shape or (1,))[0])
 
     def _check(self, result: Sweep, index: int) -> None:
@@ -129,12 +126,12 @@ class Sweeper:
         assert result.coefficients is not None
         model, coefficients, before = (
             self.model,
-            self._coefficients(result.coefficients[index]),
+            self.columns_of(result.coefficients[index]),
             result.reasons[index],
         )
         scaled = result.residuals if result.scaled_residuals is None else result.scaled_residuals
         estimated, singular = scaled[index], np.array([before == Reason.DIVERGED_SINGULAR])
-        quality = self._record(result, index, self.basis.expand(coefficients))
+        quality = self.record(result, index, self.basis.expand(coefficients))
         reasons = judge(coefficients[np.newaxis], np.array([quality]), singular, "exact", model.rtol)
         if model.limits is not None and result.errors is not None:
             one = slice(index, index + 1)
@@ -163,7 +160,7 @@ class Sweeper:
             if values is not None:
                 values[index] = from_first(self.basis.layout.comm, values[index])
 
-    def _record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
+    def record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
         """Enter the true residuals of a solution, and return what the tolerance must cover."""
         p = result.parameters[index]
         residuals = true_residuals(self.store.problem, p, solution, self.store.scale)
@@ -176,64 +173,3 @@ class Sweeper:
             return float(np.max(residuals))
         result.optimality[index] = self.store.full.solver.optimality(p, solution)
         return float(result.optimality[index])
-
-    def solve_failed(self, result: Sweep) -> tuple[Sweep, np.ndarray | None]:
-        """Solve in full at each failed point, from its reduced solution. Also returns the last solution."""
-        solution, done = None, dict[bytes, int]()
-        for index in np.flatnonzero(result.reasons < 0):
-            p = result.parameters[index]
-            if (first := done.setdefault(parameter_key(p), index)) != index:
-                for values in (getattr(result, name) for name in POINT_FIELDS):
-                    if values is not None:
-                        values[index] = values[first]
-                continue
-            try:
-                solution, error = self._solve(result, index)
-            except SnapshotError:
-                result.reasons[index] = Reason.DIVERGED_FULL_SOLVE
-                continue
-            result = self._enter(result, index, solution, error)
-        return result, solution
-
-    def _solve(self, result: Sweep, index: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """A full solution and, if errors are estimated and it is new, a sample of its error."""
-        store, ps, guess = self.store, result.parameters[index : index + 1], None
-        if store.is_solved(ps[0]):
-            return store.solution_at(ps[0]), None
-        if store.full.solver.kept != "factors":
-            kept = result.coefficients
-            coefficients = self.sweep(ps, True).coefficients if kept is None else kept[index : index + 1]
-            assert coefficients is not None
-            guess = self.basis.expand(self._coefficients(coefficients))
-        solution = store.full.solve_once(ps[0], guess)
-        return solution.values, None if result.errors is None else store.full.error_of(ps[0], solution)
-
-    def _enter(self, result: Sweep, index: int, solution: np.ndarray, error: np.ndarray | None) -> Sweep:
-        model, limits = self.model, self.model.limits
-        met = self._record(result, index, solution) <= (model.rtol or np.inf) or bool(
-            limits and limits.default
-        )
-        reasons = np.array([Reason.CONVERGED_FULL_SOLVE if met else Reason.DIVERGED_RTOL], np.int32)
-        if result.coefficients is not None:
-            result.coefficients[index] = np.nan  # no coefficients give this solution
-        if result.outputs is not None and (outputs := self.apply_outputs(solution)) is not None:
-            if not np.can_cast(outputs.dtype, result.outputs.dtype):
-                result = replace(result, outputs=result.outputs.astype(outputs.dtype))
-            assert result.outputs is not None
-            result.outputs[index] = outputs.reshape(result.outputs.shape[1:])
-        if limits is None or model.calibration is None or result.errors is None:
-            result.reasons[index] = reasons[0]
-            return result
-        calibrator, fields = self.store.calibrator, self.store.units.fields.count
-        sizes = calibrator.measure(solution)
-        errors = calibrator.error_at(result.parameters[index]) if error is None else calibrator.measure(error)
-        if errors is not None:
-            references = model.calibration.references(
-                sizes[np.newaxis], errors[np.newaxis], fields, limits.floor
-            )
-            result.errors[index] = worst(errors[np.newaxis], references, fields)[0, 0]
-            if result.output_errors is not None:
-                result.output_errors[index] = errors[fields:].reshape(result.output_errors.shape[1:])
-        relative = model.relative_errors(result, slice(index, index + 1))
-        self._agree(result, index, limits.judge(reasons, relative, np.zeros((1, 2)), np.zeros(1, bool)))
-        return result

@@ -107,7 +107,14 @@ class Validity:
         if plan.training is None:
             return None
         outputs = self.outputs_version if goal.limits is not None else None
-        return plan.training.tobytes(), goal, outputs, settings.max_snapshots, _recipe(settings, goal)
+        return (
+            plan.training.tobytes(),
+            plan.planned,
+            goal,
+            outputs,
+            settings.max_snapshots,
+            _recipe(settings, goal),
+        )
 
     def model_inputs(self, settings: Settings, goal: Goal) -> Any:
         """Apart from the snapshots, whose change drops the model at once."""

@@ -5,44 +5,82 @@ The unit is about a second on one core. Only ratios matter, and a factor of two 
 
 from dataclasses import dataclass
 
-from ..parallel.collectives import total
+import numpy as np
+
+from ..parallel.collectives import anywhere, total
+from ..problems.rhs import SplitRHS, coefficients_at
 from ..problems.split import SplitProblem
+from .store import SnapshotStore
 
 # Passes of the small problem over training points and the user's sweep, in points, and operations a second.
 _POINTS, _SPEED = 3000, 2e10
+#: What a step of training costs whatever its size.
+OVERHEAD = 4e-3
 
 
 @dataclass(frozen=True)
 class Work:
     size: int
-    #: The entries of the largest term.
+    #: The entries of A(p).
     entries: int
     terms: int
+    sides: int
+    is_complex: bool
+    errors: bool
 
     @classmethod
-    def of(cls, problem: SplitProblem) -> "Work":
-        """Collective."""
-        size = problem.rows.size
-        if problem.sparse is None:
-            return cls(size, size * size, problem.theta.count)
-        terms = problem.sparse
-        counts = [own.nnz + (terms.ghost[k].nnz if terms.ghost else 0) for k, own in enumerate(terms.own)]
-        found = total(problem.rows.comm, counts)
-        # Terms that each hold a part of the domain add up, and those that share a pattern do not.
-        return cls(size, int(max(found.max(), min(found.sum(), 7 * size))), problem.theta.count)
+    def of(cls, store: SnapshotStore, p: np.ndarray) -> "Work | None":
+        """For a square split form, at a typical parameter; else None. Collective."""
+        problem = store.problem
+        comm, size = problem.rows.comm, problem.rows.size
+        if not (
+            isinstance(problem, SplitProblem)
+            and isinstance(problem.rhs, SplitRHS)
+            and size == problem.columns.size
+        ):
+            return None
+        entries, is_complex = size * size, np.iscomplexobj(coefficients_at(problem.theta, p, problem.rows))
+        if (terms := problem.sparse) is not None:
+            counts = total(
+                comm,
+                [own.nnz + (terms.ghost[k].nnz if terms.ghost else 0) for k, own in enumerate(terms.own)],
+            )
+            # Terms that each hold a part of the domain add up, and those that share a pattern do not.
+            entries = int(max(counts.max(), min(counts.sum(), 7 * size)))
+            is_complex |= any(np.iscomplexobj(term.data) for term in terms.own)
+        sides = (problem.rhs_shape or (1,))[0]
+        return cls(
+            size,
+            entries,
+            problem.theta.count,
+            sides,
+            anywhere(comm, is_complex),
+            store.goal.limits is not None,
+        )
 
-    @property
-    def factorisation(self) -> float:
-        return 4e-3 + 2e-8 * self.entries**1.25
+    def factorisation(self, real: bool = True) -> float:
+        return OVERHEAD + 2e-8 * self.entries**1.25 * (1 if real else 2)
 
-    def point(self, basis_size: int, galerkin: bool) -> float:
-        """One small problem. Least squares is a staircase, which two terms keep thin."""
-        solve = basis_size / 3 if galerkin else 300 if self.terms <= 2 else 2 * self.terms * basis_size
-        return (solve + 4 * self.terms) * basis_size**2 / _SPEED
+    def direct(self, bandwidth: int | None) -> float:
+        """One of many direct solves, with nothing learnt from it. A ``bandwidth`` means a band solver."""
+        if bandwidth is not None:
+            return 4e-5 + 1e-7 * self.size * (1 + self.sides) + 16 * self.size * bandwidth**2 / _SPEED
+        return 2e-4 + 1e-8 * self.entries**1.25 + 3e-8 * self.entries * self.sides
+
+    def point(self, basis_size: float, galerkin: bool) -> float:
+        """One small problem. Least squares is a staircase, which stays thin with two terms."""
+        solve = basis_size / 3
+        if not galerkin:
+            solve = min(basis_size, 60 * (2 + self.sides)) if self.terms <= 2 else self.terms * basis_size
+            solve *= 1.8 if self.errors else 1
+        norms = 4 * self.terms * self.sides * (3 if self.errors else 1)
+        return (solve + norms) * basis_size**2 * (3 if self.is_complex else 1) / _SPEED
+
+    def substitution(self, basis_size: int) -> float:
+        """With the orthogonalisation of its vector."""
+        return OVERHEAD / 2 + 2e-8 * self.entries + 2e-9 * self.size * basis_size
 
     def vector(self, basis_size: int, galerkin: bool) -> float:
-        """One more basis vector: its substitution, its orthogonalisation, and what it adds to all small
-        problems, in a basis that has yet to grow."""
+        """The same, with what the vector adds to all small problems in a basis that has yet to grow."""
         final = 1.5 * basis_size + 20
-        later = 3 * _POINTS * self.point(round(final), galerkin) / final
-        return 2e-3 + 2e-8 * self.entries + 2e-9 * self.size * basis_size + later
+        return self.substitution(basis_size) + 3 * _POINTS * self.point(final, galerkin) / final

@@ -16,6 +16,7 @@ from ..sampling.points import distinct
 from ..solvers.defaults import ManagedKSP
 from .acceptance import Rounds
 from .basis import Basis
+from .budget import Budget
 from .events import logged
 from .goal import Goal
 from .greedy import Greedy
@@ -43,6 +44,8 @@ class Workspace:
         self.validity = Validity(definition)
         self.sweeper: Sweeper | None = None
         self.training: Training | None = None
+        #: That of the last training, if its points were planned.
+        self.budget: Budget | None = None
         self.history: list[TrainingStep] = []
         self._projections = Projections(self.store)
 
@@ -97,7 +100,11 @@ class Workspace:
         self._projections.prepare(settings, space, plan.parameters())
         # Step 1: snapshots, where the user asked for them, and then where a greedy search finds the need.
         self._take_snapshots(plan, settings, report)
-        rounds = None if points is None else self._rounds(points, confirm, space, settings, report)
+        rounds = (
+            None
+            if points is None
+            else self._rounds(points, confirm, plan.planned if confirm else None, space, settings, report)
+        )
         while True:
             if rounds is not None:
                 try:
@@ -167,7 +174,13 @@ class Workspace:
                 report(p, solution.residual, done / len(fixed))
 
     def _rounds(
-        self, points: np.ndarray, confirm: bool, space: ParameterSpace, settings: Settings, report: Report
+        self,
+        points: np.ndarray,
+        confirm: bool,
+        planned: int | None,
+        space: ParameterSpace,
+        settings: Settings,
+        report: Report,
     ) -> Rounds:
         store, goal = self.store, self.store.goal
         aim = min(
@@ -182,7 +195,10 @@ class Workspace:
                 float(np.clip(np.log(max(step.residual, 1e-300)) / np.log(aim), 0, 1)),
             )
 
-        greedy = Greedy(store, self._projections, space, settings, self._outputs, points, confirm, record)
+        greedy = Greedy(
+            store, self._projections, space, settings, self._outputs, points, confirm, record, planned
+        )
+        self.budget = greedy.budget if confirm else self.budget
         return Rounds(greedy, settings.partitions)
 
     def _space(self, plan: Plan) -> ParameterSpace:

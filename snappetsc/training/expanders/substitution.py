@@ -6,7 +6,6 @@ factorisation included: that is when a new cycle promises more (Charnov's margin
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -26,28 +25,20 @@ _MOST_POINTS, _WATCHED = 8, 48
 # A direction is left out below this share of the leading one, and a vector below this part outside the basis.
 _MINOR, _NEW = 0.03, 1e-11
 _LONGEST_REST = 15
-# Beyond this multiple of its cost, a new factorisation adds little. A complex one costs the second more.
-_LONGEST_CYCLE, _COMPLEX = 2.0, 2.0
+# Beyond this multiple of its cost, a new factorisation adds little.
+_LONGEST_CYCLE = 2.0
 
 
 class Substitution:
-    def __init__(self, store: SnapshotStore, most_vectors: Callable[[Snapshots], int]) -> None:
-        self._store, self._most = store, most_vectors
+    def __init__(
+        self, store: SnapshotStore, work: Work | None, most_vectors: Callable[[Snapshots], int]
+    ) -> None:
+        self._store, self._work, self._most = store, work, most_vectors
         #: The number of full solves at which the factors were left, and for how many more they will be.
         self._left_at, self._rest = -1, 0
         self._poor = 0
         #: The points by which progress is judged, with their last residuals and the factors that they lacked.
         self._watched, self._residuals, self._lacking = np.empty(0, int), np.empty(0), np.empty(0)
-
-    @cached_property
-    def _work(self) -> Work | None:
-        problem = self._store.problem
-        split = isinstance(problem, SplitProblem) and isinstance(problem.rhs, SplitRHS)
-        return (
-            Work.of(problem)
-            if split and isinstance(problem, SplitProblem) and problem.rows.size == problem.columns.size
-            else None
-        )
 
     def serves(self, survey: Survey) -> bool:
         """Whether the next factors would be used for more than their own solve."""
@@ -58,7 +49,7 @@ class Substitution:
             or size >= self._most(survey.surrogate.region)
         ):
             return False
-        dear = work.entries >= _FEWEST_ENTRIES and work.factorisation >= work.vector(
+        dear = work.entries >= _FEWEST_ENTRIES and work.factorisation() >= work.vector(
             size, survey.surrogate.galerkin
         )
         return dear or (store.count >= _MANY_SNAPSHOTS and survey.along_line)
@@ -83,7 +74,7 @@ class Substitution:
         gains, costs = (
             [first],
             [
-                work.factorisation * (1 if store.full.solver.real_factors else _COMPLEX)
+                work.factorisation(store.full.solver.real_factors)
                 + width * work.vector(region.q.count, galerkin)
             ],
         )
