@@ -17,6 +17,7 @@ from ...problems.patches import positions
 #: is stretched has about 1e-16 / h.
 RANK_TOLERANCE = 1e-11
 _CANCELLED = 16 * float(np.finfo(np.float64).eps)
+_NOISE = 5e-14
 # Rows whose sizes share a class, of this many powers of two, are taken to have the same units.
 _CLASS_WIDTH, _CLASSES = 8, 280
 
@@ -83,6 +84,11 @@ class Interpolation:
         self._pivots = np.append(self._pivots, pivot)
         self.coefficients = np.column_stack([self.coefficients, self.coefficients @ overlaps])
         return 0.0
+
+    def cleaned(self, k: int) -> np.ndarray:
+        """A term without the entries that are only the rounding of others. Not collective."""
+        term, peak = self.terms[k], np.abs(self.coefficients[:, k]).max()
+        return np.where(peak * np.abs(term) > _NOISE * self._least_scales, term, 0.0)
 
     def spread(self, places: np.ndarray, length: int) -> None:
         """Move the entries to these places in longer vectors. Not collective."""
@@ -173,8 +179,8 @@ class SystemTerms:
         """This rank's rows of each term of A. Not collective."""
         pattern = self.pattern
         terms = [
-            sp.csr_matrix((term, pattern.indices, pattern.indptr), pattern.shape, copy=True)
-            for term in self.matrix.terms
+            sp.csr_matrix((self.matrix.cleaned(k), pattern.indices, pattern.indptr), pattern.shape, copy=True)
+            for k in range(len(self.matrix.terms))
         ]
         for term in terms:
             term.eliminate_zeros()
