@@ -43,9 +43,19 @@ class ReducedModel:
 
     @classmethod
     def load(cls, path: FilePath) -> "ReducedModel":
-        """Read a file from `save`, or the small part of one from ``SNAP.save``. Then call `setFunctions`."""
+        """Read a file from `save`, or the small part of one from ``SNAP.save``.
+
+        Then call `setFunctions`, unless the split form was learnt.
+        """
         arguments, fingerprints, metadata = read_reduced(path)
-        theta, phi = fingerprints[0].placeholder("theta"), fingerprints[1].placeholder("rhs_theta")
+        theta, phi = (
+            (None, None)
+            if fingerprints is None
+            else (fingerprints[0].placeholder("theta"), fingerprints[1].placeholder("rhs_theta"))
+        )
+        if (learnt := arguments["learnt"]) is not None:
+            theta, phi = learnt.coefficients(theta)
+        assert theta is not None and phi is not None
         loaded = cls(SplitModel(**arguments, theta=theta, phi=phi))
         loaded._fingerprints, loaded.metadata = fingerprints, metadata
         return loaded
@@ -125,6 +135,8 @@ class ReducedModel:
             name, given = ("rhs_theta", rhs_theta) if callable(theta) else ("theta", theta)
             raise TypeError(f"{name} must be callable, not {type(given).__name__}")
         model = self._model
+        if model.learnt is not None and (model.learnt.theta is not None or rhs_theta is not None):
+            raise ValueError("this model holds the functions that it learnt, and takes none in their place")
         functions = (
             replace(model.theta, function=theta, vectorized=vectorized),
             model.phi if rhs_theta is None else replace(model.phi, function=rhs_theta, vectorized=vectorized),

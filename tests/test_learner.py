@@ -91,7 +91,7 @@ def hop(p):
         (lambda p: K, lambda p: 1.0 * (X < p), 1e9, r"b\(p\) has a kink"),
         pytest.param(hop, lambda p: X, 1e9, "the pattern of A", marks=pytest.mark.mpi),
         (lambda p: K * (p or np.nan), lambda p: X, 1e9, "NaN or infinity at p = 0"),
-        pytest.param(lambda p: K + p * M, lambda p: X, 100, "more memory", marks=pytest.mark.mpi),
+        pytest.param(hop, lambda p: X, 100, "more memory", marks=pytest.mark.mpi),
     ],
 )
 def test_it_says_why_there_is_no_form(matrix, rhs, memory, reason):

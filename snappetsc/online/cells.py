@@ -1,6 +1,6 @@
 """Step 4 of Algorithm 1: the small least-squares problem for one choice of rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Protocol
 
@@ -9,12 +9,14 @@ import numpy as np
 from ..kernel.definite import FEWEST_COLUMNS, solve_nested
 from ..kernel.lstsq import Fit
 from ..kernel.pencil import Pencil
+from .fits import Misfit
 from .levels import Level, change_from, narrowed_pencil
 from .results import relative
 
 _EPS = float(np.finfo(np.float64).eps)
 # The share by which the sampled residual may exceed the least one. It allows a solve in O(r^2).
 _SLACK = 0.01
+Measured = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,8 @@ class Hierarchy:
     rounding: np.ndarray | None
     #: For each smaller basis: the change (m, r, nb) from its solution to c, and the norm of A X times that.
     changes: list[tuple[np.ndarray, np.ndarray]]
+    #: For a learnt form: changes (m, r, nb) of c that stand for what it misses.
+    misfits: tuple[np.ndarray, ...] = ()
 
 
 class Cell(Protocol):
@@ -118,12 +122,21 @@ class ResidualPencil:
 
     def measure(
         self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray, kernel: str, strict: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    ) -> Measured:
         """Each (m, nb): the norms of the residual and of b and, if ``strict``, the allowance for rounding."""
         norms, sizes = self.pencil.norms(theta, phi, c, kernel)
         if not strict:
             return norms, sizes, None
         return norms, sizes, rounding_allowance(c.shape[1]) * rounding_level(np.abs(theta) @ self.noise, c)
+
+    def charged(
+        self, measured: Measured, theta: np.ndarray, misfit: Misfit, c: np.ndarray, kernel: str
+    ) -> Measured:
+        """With what a learnt form misses, which like rounding is beyond the reach of more snapshots."""
+        norms, sizes, allowance = measured
+        extra = self.pencil.norms(misfit.theta, misfit.phi, c, kernel)[0]
+        extra = extra + misfit.roundings * rounding_level(np.abs(theta) @ self.noise, c)
+        return norms + extra, sizes, None if allowance is None else allowance + extra
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,18 +156,35 @@ class SplitCell:
     hermitian: bool = False
 
     def solve(
-        self, theta: np.ndarray, phi: np.ndarray, kernel: str, strict: bool, errors: bool = False
+        self,
+        theta: np.ndarray,
+        phi: np.ndarray,
+        kernel: str,
+        strict: bool,
+        errors: bool = False,
+        misfit: Misfit | None = None,
     ) -> CellSolution:
         """``strict`` allows for the rounding in X c, which a residual formed from the terms cannot see."""
         fit, coarse = self._fits(theta, phi, kernel, self.levels if errors else ())
         c = fit.coefficients
         measured = [each.measure(theta, phi, c, kernel, strict or errors) for each in self.residual_pencils]
-        residuals = [relative(norms, sizes) for norms, sizes, _ in measured]
         hierarchy = self._hierarchy(theta, phi, c, coarse, kernel, *measured[-1]) if errors else None
+        if misfit is not None:
+            pairs = zip(self.residual_pencils, measured)
+            measured = [pencil.charged(each, theta, misfit, c, kernel) for pencil, each in pairs]
+            shifted = theta + misfit.theta, phi + misfit.phi
+            if hierarchy is not None:
+                moved = self.fit.solve(*shifted, kernel).coefficients - c
+                hierarchy = replace(hierarchy, misfits=(moved, misfit.error * c))
+        residuals = [relative(norms, sizes) for norms, sizes, _ in measured]
         optimality = None
         if self.normal is not None:
             factors = normal_factors(theta, theta), normal_factors(theta, phi)
             measured = [self.normal.measure(*factors, c, kernel, strict)]
+            if misfit is not None:
+                changes = (normal_factors(shifted[0], new) - old for new, old in zip(shifted, factors))
+                misfit = replace(misfit, **dict(zip(("theta", "phi"), changes)))
+                measured = [self.normal.charged(measured[0], factors[0], misfit, c, kernel)]
             optimality = relative(*measured[0][:2])
         allowances = [relative(level, sizes) for _, sizes, level in measured if level is not None]
         return CellSolution(fit, residuals, allowances, optimality, hierarchy)

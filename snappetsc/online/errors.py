@@ -198,6 +198,7 @@ def estimate(
         outputs, bound[:, fields:] = outputs + moved, np.maximum(bound[:, fields:], np.abs(moved))
     reducible = np.where(bound <= safety * NOISE * noise, 0.0, bound)
     errors = np.maximum(reducible, np.maximum(noise, bound / safety))
+    errors = sum(map(quantities.sizes, hierarchy.misfits), errors)
     references = calibration.references(sizes, errors, fields, floor)
     return ErrorEstimate(
         sizes, errors, noise, outputs, *(worst(each, references, fields) for each in (errors, reducible, raw))

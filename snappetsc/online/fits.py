@@ -103,16 +103,23 @@ class LearntFunctions:
     #: None if the operator is the user's own split form.
     theta: FittedFunctions | None
     phi: FittedFunctions
-    #: What the terms leave out: the relative residual and error that it causes, from a true system.
-    residual: float = 0.0
+    #: What the terms leave out: the residual that it causes, as a multiple of that of rounding, and the
+    #: relative error.
+    roundings: float = 0.0
     error: float = 0.0
+
+    def coefficients(self, own: Coefficients | None) -> tuple[Coefficients, Coefficients]:
+        """Those of A and of b, given the operator's own if it has any."""
+        theta = own if self.theta is None else self.theta.coefficients("theta")
+        assert theta is not None
+        return theta, self.phi.coefficients("right-hand side")
 
     def covers(self, ps: np.ndarray) -> np.ndarray:
         return self.phi.space.contains(ps)
 
     def misfit(self, theta: np.ndarray, phi: np.ndarray) -> "Misfit":
         shifts = np.zeros_like(theta) if self.theta is None else self.theta.shifts(theta)
-        return Misfit(shifts, self.phi.shifts(phi), self.residual, self.error)
+        return Misfit(shifts, self.phi.shifts(phi), self.roundings, self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,5 +128,5 @@ class Misfit:
 
     theta: np.ndarray
     phi: np.ndarray
-    residual: float
+    roundings: float
     error: float

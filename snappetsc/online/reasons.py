@@ -46,3 +46,5 @@ class Reason(IntEnum):
     DIVERGED_OUTPUT_ERROR = -14
     #: Training stopped because solving the planned points directly is cheaper.
     DIVERGED_COST = -15
+    #: The parameter is outside the range of a learnt split form, and a reduced model cannot assemble.
+    DIVERGED_RANGE = -16

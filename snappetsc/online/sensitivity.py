@@ -47,6 +47,10 @@ def sensitivities(
     step = as_numbers(direction, "direction")
     if step.ndim or not 0 < abs(step) < np.inf:
         raise ValueError(f"direction must be one nonzero number, such as 1 or 1j, not {direction!r}")
+    if model.learnt is not None and (rhs_dtheta or (dtheta and model.learnt.theta)):
+        raise ValueError(
+            "the terms of this split form were learnt, so pass no derivatives of their coefficients"
+        )
     sweep = model.solve(ps, True)
     assert sweep.coefficients is not None
     theta = model.theta(ps), derivatives(model.theta, dtheta, "dtheta", ps, model.space, step.item())

@@ -11,10 +11,13 @@ from ..parallel.layout import Layout
 from ..parallel.random import uniform
 from ..runtime import PETSc
 from .callbacks import at_parameter, gather_stack, owned_rows, warn_of_slow_route
+from .kept import KeptSystems
+from .magnitudes import sparse_rows
 from .patches import CannotRestrict, Patch, patch_restriction
 from .petsc_data import multiply, read_some_rows, read_vectors, trailing_shape
 from .protocol import LinearSystem, Restriction
 from .repeatable import require_repeatable
+from .sparse import SparseTerms
 from .tall import StoredTall, Tall
 
 _PATCH_TOLERANCE = 1e-8
@@ -40,12 +43,18 @@ class AssembledProblem:
         self._rhs = rhs
         self._checked = False
         self._patch, self._patch_checked = patch, False
+        self.kept = KeptSystems(rows.comm)
+
+    @property
+    def has_patches(self) -> bool:
+        return self._patch is not None
 
     def _probe(self) -> np.ndarray:
         return 1 + uniform(0, 0, np.arange(self.columns.start, self.columns.stop))[:, np.newaxis]
 
     def _fill(self, p: Any) -> np.ndarray:
         """Bring the matrix to p, and return the local rows of b(p)."""
+        self.kept.note(p)
         if not self._checked:
             probe = self._probe()
             names = ["b"] * (self.rhs_shape or (1,))[0] + ["A"]
@@ -67,11 +76,17 @@ class AssembledProblem:
         return read_vectors(self._rhs)
 
     def system(self, p: Any) -> LinearSystem:
+        """Always assembled anew, since the function may also prepare the solver."""
         return LinearSystem(self._mat, self._fill(p), like=self._mat)
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
-        rhs = self._fill(p)
-        return StoredTall(np.hstack([multiply(self._mat, basis), rhs]))
+        if (found := self.kept.get(p)) is None:
+            rhs = self._fill(p)
+            if not self.kept.has_room or (matrix := sparse_rows(self._mat)) is None:
+                return StoredTall(np.hstack([multiply(self._mat, basis), rhs]))
+            found = matrix, rhs
+            self.kept.put(p, *found)
+        return SparseTerms([found[0]], self.columns).image(np.ones((1, 1)), basis, found[1])
 
     def restrict(self, rows: np.ndarray, basis: np.ndarray, near: Any) -> Restriction:
         if self._patch is not None:
@@ -102,8 +117,11 @@ class AssembledProblem:
         halo = Halo(self.columns, basis)
 
         def sampled(p: Any) -> np.ndarray:
-            rhs = self._fill(p)[local]
-            matrix = read_some_rows(self._mat, mine)
+            if (found := self.kept.get(p)) is not None:
+                matrix, rhs = found[0][local], found[1][local]
+            else:
+                rhs = self._fill(p)[local]
+                matrix = read_some_rows(self._mat, mine)
             if matrix is None:
                 return np.hstack([multiply(self._mat, basis)[local], rhs])
             if anywhere(comm, (product := halo.times(matrix)) is None):

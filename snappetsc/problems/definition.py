@@ -314,6 +314,10 @@ class Definition:
             self._keep("outputs", None if apply is None else Input("saved", function=apply))
 
     @property
+    def learns(self) -> bool:
+        return any(part is not None and part.learn for part in (self.operator, self.rhs))
+
+    @property
     def complete(self) -> bool:
         """Whether both A(p) and b(p) are given."""
         return self.operator is not None and (self.operator.form != "split" or self.rhs is not None)

@@ -12,6 +12,7 @@ from ..online.parameters import as_numbers
 from ..parallel.collectives import Comm, anywhere, concatenate, exchange, largest, together
 from ..parallel.layout import Layout
 from .callbacks import BLOCK_ENTRIES, RHSShape, at_parameter
+from .kept import KeptSystems
 from .patches import Patch, PatchRows, adder, merged, patch_restriction, positions
 from .protocol import LinearSystem, Restriction
 from .sparse import SparseTerms
@@ -134,6 +135,7 @@ class ElementProblem:
         self.rows = self.columns = layout
         self._function, self._mesh = function, mesh
         self._shape = RHSShape(layout.comm, _NAME)
+        self.kept = KeptSystems(layout.comm)
 
     @property
     def rhs_shape(self) -> tuple[int, ...]:
@@ -192,7 +194,10 @@ class ElementProblem:
 
     def system(self, p: Any) -> LinearSystem:
         self._learn_shape(p)
-        return LinearSystem(*self._assembly(p), self._assembly.pattern.copy)
+        if (found := self.kept.get(p)) is None:
+            found = self._assembly(p)
+            self.kept.put(p, *found)
+        return LinearSystem(*found, self._assembly.pattern.copy)
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:
         system = self.system(p)

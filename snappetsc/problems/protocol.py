@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..parallel.layout import Layout
 from ..runtime import PETSc
+from .kept import KeptSystems
 from .tall import Tall
 
 #: Maps m parameters to the sampled rows of [A(p) X, b(p)], shape (m, s, r + nb), on all ranks. Collective.
@@ -43,6 +44,7 @@ class Problem(Protocol):
 
     rows: Layout
     columns: Layout
+    kept: KeptSystems
 
     @property
     def rhs_shape(self) -> tuple[int, ...]:

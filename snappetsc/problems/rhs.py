@@ -9,6 +9,7 @@ from ..online.parameters import Coefficients
 from ..parallel.collectives import together
 from ..parallel.layout import Layout
 from .callbacks import BLOCK_ROWS, RHSShape, at_parameter, checked_rhs, gather_stack, global_rows, owned_rows
+from .kept import KeptSystems
 from .petsc_data import read_vectors, trailing_shape
 from .repeatable import require_repeatable
 from .tall import real_if_possible
@@ -21,11 +22,19 @@ def coefficients_at(coefficients: Coefficients, p: Any, layout: Layout) -> np.nd
     return values if values.imag.any() else values.real
 
 
+def _remembered(kept: KeptSystems, p: Any, evaluate: Callable[[Any], np.ndarray]) -> np.ndarray:
+    if (found := kept.get(p)) is not None:
+        return found[1]
+    rhs = evaluate(p)
+    kept.put(p, None, rhs)
+    return rhs
+
+
 class SplitRHS:
     """b(p) = sum of phi_l(p) b_l."""
 
     def __init__(self, vectors: list[Any], phi: Coefficients, layout: Layout) -> None:
-        self.phi = phi
+        self.phi, self.kept = phi, KeptSystems(layout.comm)
         self.shape = trailing_shape(vectors[0])
         #: (local rows, P nb): the terms side by side.
         self.terms = real_if_possible(layout.comm, np.hstack([read_vectors(vector) for vector in vectors]))
@@ -50,6 +59,7 @@ class RowRHS:
         self._function = function
         self._layout = layout
         self._shape = RHSShape(layout.comm, self._NAME)
+        self.kept = KeptSystems(layout.comm)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,6 +70,9 @@ class RowRHS:
             return checked_rhs(self._function(p, rows.copy()), len(rows), self._NAME)
 
     def local(self, p: Any) -> np.ndarray:
+        return _remembered(self.kept, p, self._whole)
+
+    def _whole(self, p: Any) -> np.ndarray:
         start, stop = self._layout.start, self._layout.stop
         with together(self._layout.comm):
             blocks = [
@@ -87,8 +100,12 @@ class AssembledRHS:
         self._vector = vector
         self._layout = layout
         self._checked = False
+        self.kept = KeptSystems(layout.comm)
 
     def local(self, p: Any) -> np.ndarray:
+        return _remembered(self.kept, p, self._whole)
+
+    def _whole(self, p: Any) -> np.ndarray:
         if not self._checked:
             require_repeatable(self._layout.comm, lambda: self._call(p), ["b"] * (self.shape or (1,))[0])
             self._checked = True

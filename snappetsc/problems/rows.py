@@ -20,6 +20,7 @@ from .callbacks import (
     global_rows,
     owned_rows,
 )
+from .kept import KeptSystems
 from .protocol import LinearSystem, Restriction
 from .sparse import SparseTerms
 from .tall import StoredTall, Tall
@@ -62,6 +63,7 @@ class RowProblem:
         self.rows, self.columns = rows, columns
         self._function = function
         self._shape = RHSShape(rows.comm, _NAME)
+        self.kept = KeptSystems(rows.comm)
 
     @property
     def rhs_shape(self) -> tuple[int, ...]:
@@ -88,6 +90,8 @@ class RowProblem:
 
     def _evaluate(self, p: Any, basis: np.ndarray | None) -> tuple[Rows, np.ndarray]:
         """The local rows of A(p), and of b(p). With dense rows and a basis: those of A(p) X."""
+        if (found := self.kept.get(p)) is not None:
+            return found
         comm = self.rows.comm
         blocks = self._blocks(p)
         with together(comm):
@@ -110,10 +114,13 @@ class RowProblem:
         dtype = np.complex128 if is_complex else np.float64
         shape = (0, basis.shape[1] if dense and basis is not None else self.columns.size)
         if dense:
+            self.kept.note(p)
             return np.concatenate([np.empty(shape, dtype), *parts]), self._shape.join(rhs)
         matrix = sp.vstack([sp.csr_matrix(shape, dtype=dtype), *parts], format="csr", dtype=dtype)
         matrix.sum_duplicates()
-        return matrix, self._shape.join(rhs)
+        joined = self._shape.join(rhs)
+        self.kept.put(p, matrix, joined)
+        return matrix, joined
 
     def system(self, p: Any) -> LinearSystem:
         return LinearSystem(*self._evaluate(p, None))

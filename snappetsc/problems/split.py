@@ -31,8 +31,8 @@ class SplitProblem:
         columns: Layout,
     ) -> None:
         self.rows, self.columns = rows, columns
-        self.theta, self.rhs = theta, rhs
-        self._mats = mats
+        self.theta, self.rhs, self.kept = theta, rhs, rhs.kept
+        self.mats = mats
         self.sparse: SparseTerms | None = None
         terms: list[Any] = [None if is_dense(mat) else read_rows(mat) for mat in mats]
         with together(rows.comm):
@@ -70,19 +70,19 @@ class SplitProblem:
     def combination(self, theta: np.ndarray, rhs: np.ndarray) -> LinearSystem:
         """The system with any coefficients."""
         if self.sparse is not None:
-            return LinearSystem(self.sparse.whole(theta), rhs, self.sparse.pattern, self._mats[0])
+            return LinearSystem(self.sparse.whole(theta), rhs, self.sparse.pattern, self.mats[0])
         matrix: Any = 0
-        for factor, mat in zip(theta, self._mats):
+        for factor, mat in zip(theta, self.mats):
             term = read_rows(mat)
             if term is None:
-                return LinearSystem(self._action(theta), rhs, like=self._mats[0])
+                return LinearSystem(self._action(theta), rhs, like=self.mats[0])
             matrix = matrix + factor * (term if isinstance(term, np.ndarray) else term.toarray())
-        return LinearSystem(matrix, rhs, like=self._mats[0])
+        return LinearSystem(matrix, rhs, like=self.mats[0])
 
     def _action(self, theta: np.ndarray) -> Action:
         def times(block: np.ndarray, adjoint: bool = False) -> Any:
             factors = theta.conj() if adjoint else theta
-            return sum(factor * multiply(mat, block, adjoint) for factor, mat in zip(factors, self._mats))
+            return sum(factor * multiply(mat, block, adjoint) for factor, mat in zip(factors, self.mats))
 
         return Action(times, lambda block: times(block, True), np.iscomplexobj(theta))
 
@@ -98,16 +98,14 @@ class SplitProblem:
             self.rhs.terms if with_rhs and isinstance(self.rhs, SplitRHS) else np.empty((self.rows.local, 0))
         )
         if self.sparse is not None:
-            return self.sparse.image(np.eye(len(self._mats)), basis, rhs)
-        products = np.stack([multiply(mat, basis) for mat in self._mats], axis=2)
-        return StoredTall(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self._mats)), rhs]))
+            return self.sparse.image(np.eye(len(self.mats)), basis, rhs)
+        products = np.stack([multiply(mat, basis) for mat in self.mats], axis=2)
+        return StoredTall(np.hstack([products.reshape(len(rhs), basis.shape[1] * len(self.mats)), rhs]))
 
     def termwise(self, theta: np.ndarray, block: np.ndarray) -> np.ndarray:
         """The sum of ``theta[j, k]`` A_k x_j, for each column x_j, without rounding any sum of matrices."""
         if self.sparse is None:
-            return np.asarray(
-                sum(multiply(mat, block) * factors for mat, factors in zip(self._mats, theta.T))
-            )
+            return np.asarray(sum(multiply(mat, block) * factors for mat, factors in zip(self.mats, theta.T)))
         ghosts, result = self.sparse.ghosts(block), np.zeros(1)
         for terms, values in ((self.sparse.own, block), (self.sparse.ghost, ghosts)):
             values = np.ascontiguousarray(values)
@@ -120,12 +118,12 @@ class SplitProblem:
 
     def adjoint_products(self, block: np.ndarray) -> list[np.ndarray]:
         """Each A_k^H times the local rows of a block."""
-        return [adjoint_product(mat, block) for mat in self._mats]
+        return [adjoint_product(mat, block) for mat in self.mats]
 
     def pencil(self, columns: np.ndarray) -> Pencil:
         """The pencil of some combinations of the rows of ``terms_image`` with its right-hand side."""
         count = self.rhs.phi.count if isinstance(self.rhs, SplitRHS) else 0
-        return Pencil.from_columns(columns, len(self._mats), count, (self.rhs_shape or (1,))[0])
+        return Pencil.from_columns(columns, len(self.mats), count, (self.rhs_shape or (1,))[0])
 
     def sampled_terms(self, rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Some global rows of ``terms_image`` on all ranks: each rank contributes those that it owns."""

@@ -43,6 +43,23 @@ def gaps(space: ParameterSpace, ps: np.ndarray, fractions: tuple[float, ...] = (
     return np.concatenate([space.between(ps[first], ps[second], fraction) for fraction in fractions])
 
 
+def moved_to(
+    space: ParameterSpace, ps: np.ndarray, known: np.ndarray, *groups: np.ndarray
+) -> list[np.ndarray]:
+    """Groups of points between two or more parameters, each moved to a known one if that is about as near."""
+    places = space.coordinates(ps)
+    tree = cKDTree(places)
+    known = known[tree.query(space.coordinates(known))[0] > 0]
+    if not len(known):
+        return list(groups)
+    found, nearest = [], cKDTree(space.coordinates(known))
+    for group in groups:
+        distances, index = nearest.query(space.coordinates(group))
+        near = distances <= 2 * tree.query(space.coordinates(group), 2)[0][:, 1]
+        found.append(distinct(np.concatenate([known[index[near]], group[~near]])) if len(group) else group)
+    return found
+
+
 def scattered(space: ParameterSpace, ps: np.ndarray, count: int, seed: int, stream: int) -> np.ndarray:
     """Random points, each between one of the distinct parameters and one of its near neighbours."""
     if len(ps) < 2:

@@ -74,7 +74,12 @@ class Selector:
         ]
         if not scorer.cheap and len(middles) >= _PROBES // 4:
             count = len(others) + min(len(middles), _PROBES // 2)
-        return median, others, points.spread_out(space, np.concatenate(extra), median, count - len(others))
+        probes = points.spread_out(space, np.concatenate(extra), median, count - len(others))
+        if not (seen := scorer.problem.kept.seen) or len(snapshots) < 2:
+            return median, others, probes
+        # A point that has been assembled already serves as well as a new one nearby.
+        others, probes = points.moved_to(space, snapshots, np.array(list(seen.values())), others, probes)
+        return median, others, probes
 
     def _defined(self, ps: np.ndarray) -> np.ndarray:
         """Without the points, which the user never asked for, where a coefficient has a pole."""

@@ -152,6 +152,14 @@ class Configuration:
     def setErrorIfNotConverged(self, flag: bool = True) -> None:
         self._set(error_if_not_converged=flag)
 
+    def setLearnSplit(self, flag: bool = True) -> None:
+        """As ``learn`` in `setFunction`, for a callback of any form."""
+        self._set(learn_split=flag)
+
+    def setAssemblyLimits(self, per_solve: float | None = None, memory: float | None = None) -> None:
+        """For callbacks: training's assemblies for each full solve, and megabytes a host to keep them."""
+        self._set_given(assemblies_per_solve=per_solve, assembly_memory=memory)
+
     def setPartitions(self, count: int) -> None:
         """Solve for this many snapshots at once, each on a group of ranks; at most one group a rank."""
         self._set(partitions=count)

@@ -287,6 +287,10 @@ class SNAP(ProblemForms, Collective):
             fallback = workspace.budget.sweep(workspace.sweeper, ps, keep, stopped)
         else:
             result = workspace.sweeper.sweep(ps, keep)
+            if workspace.skipped and len(missed := workspace.overlooked(ps[result.reasons < 0])):
+                with self._reporting(workspace) as report:
+                    workspace.enrich(missed, self._plan, self._settings, report)
+                result = workspace.sweeper.sweep(ps, keep)
             if kind == "none" or (result.reasons > 0).all():
                 return result, None
             if kind == "enrich" and workspace.store.count < self._settings.max_snapshots:
@@ -484,10 +488,11 @@ class SNAP(ProblemForms, Collective):
 
     def getReducedModel(self) -> ReducedModel:
         """The online model of a split form, which sweeps without PETSc or MPI."""
-        model = self._ready()[1].model
-        if not isinstance(model, SplitModel):
+        workspace, sweeper = self._ready()
+        if not isinstance(model := sweeper.model, SplitModel):
             raise SNAPError(
                 "only a split operator with a constant or split right-hand side has a reduced model"
+                + ("" if workspace.route.reason is None else f", and {workspace.route.reason}")
             )
         return ReducedModel(model)
 

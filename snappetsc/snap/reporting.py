@@ -9,6 +9,7 @@ import numpy as np
 from ..kernel.lstsq import kernel_name
 from ..online.reasons import Reason
 from ..online.results import Sweep
+from ..online.split import SplitModel
 from ..options import shown
 from ..problems.definition import Definition
 from ..training.history import Training
@@ -33,6 +34,11 @@ def view_lines(settings: Settings, definition: Definition, workspace: Workspace 
     if workspace is None or workspace.sweeper is None:
         return [*lines, f"tolerance: {shown(settings.rtol)}, fallback: {settings.fallback}", "not set up yet"]
     store, model = workspace.store, workspace.sweeper.model
+    if isinstance(model, SplitModel) and model.learnt is not None:
+        source = f", from {workspace.route.assemblies} assemblies" if workspace.route.assemblies else ""
+        lines.append(f"learnt split form: {model.theta.count} terms in A and {model.phi.count} in b{source}")
+    elif workspace.route.reason is not None:
+        lines.append(workspace.route.reason)
     samples = [cell.sample for piece in model.pieces for cell in piece.cells]
     lines.append(f"tolerance: {shown(model.rtol)}, fallback: {settings.fallback}")
     if (limits := model.limits) is not None:

@@ -53,7 +53,7 @@ class Checkpoint:
             raise FileFormatError(f"the checkpoint cannot be used: {error}. {_ADVICE}") from None
         if saved.parameters.shape[1:] != workspace.shape:
             raise ValueError(f"{self.path} is for parameters of another shape. {_ADVICE}")
-        units = saved.require(workspace.store.problem, _ADVICE)
+        units = saved.require(workspace.store.given, _ADVICE)
         there, here = (set(map(parameter_key, ps)) for ps in (saved.parameters, workspace.store.parameters))
         if there <= here:
             return

@@ -55,7 +55,7 @@ def encode_learnt(learnt: LearntFunctions | None) -> Node | None:
     return {
         "operator": None if learnt.theta is None else _encode_fit(learnt.theta),
         "rhs": _encode_fit(learnt.phi),
-        "left_out": np.array([learnt.residual, learnt.error]),
+        "left_out": np.array([learnt.roundings, learnt.error]),
     }
 
 

@@ -14,8 +14,10 @@ from ..online.levels import Level
 from ..online.model import Model, Piece
 from ..online.sampled import SampledCell
 from ..online.space import ParameterSpace
+from ..online.split import SplitModel
 from ..online.tolerances import ErrorTolerances
 from .container import FilePath, decoding, read_records, write_record
+from .fits import decode_learnt, encode_learnt
 from .functions import CoefficientFingerprint
 
 Node = dict[str, Any]
@@ -33,6 +35,7 @@ def encode_model(model: Model[Any]) -> Node:
         "orthonormal": model.orthonormal,
         "rtol": model.rtol,
         "least_squares": model.least_squares,
+        "learnt": encode_learnt(model.learnt) if isinstance(model, SplitModel) else None,
         "error_tolerances": model.limits and vars(model.limits),
         "calibration": model.calibration
         and vars(model.calibration) | {"zero": model.calibration.zero.astype(np.int64)},
@@ -168,7 +171,7 @@ def decode_split_model(node: Node) -> Node:
         )
         return SplitCell(decode_sample(cell), float(cell["spread"]), fit, residual_pencils, normal, *kind)
 
-    return decode_model(node, read_cell)
+    return decode_model(node, read_cell) | {"learnt": decode_learnt(node.get("learnt"))}
 
 
 def encode_metadata(metadata: Any) -> str:
@@ -210,16 +213,19 @@ def write_reduced(
     write_record(path, content)
 
 
-def read_reduced(path: FilePath) -> tuple[Node, tuple[CoefficientFingerprint, CoefficientFingerprint], Node]:
-    """The model's arguments, the fingerprints of its two functions, and the metadata."""
+def read_reduced(
+    path: FilePath,
+) -> tuple[Node, tuple[CoefficientFingerprint, CoefficientFingerprint] | None, Node]:
+    """The model's arguments, its two functions' fingerprints unless both are learnt, and the metadata."""
     content = read_records(path)[0]
     with decoding(path):
         if content["kind"] == "checkpoint":
             raise FileFormatError(NOT_A_MODEL.format(path))
-        if content["coefficients"] is None:
+        learnt = (content["model"].get("learnt") or {}).get("operator") is not None
+        if content["coefficients"] is None and not learnt:
             raise FileFormatError(
                 f"{path} holds a model whose rows come from a callback, which has no reduced model: "
                 "use SNAP.load"
             )
-        fingerprints = decode_fingerprints(content["coefficients"])
+        fingerprints = None if learnt else decode_fingerprints(content["coefficients"])
         return decode_split_model(content["model"]), fingerprints, json.loads(content["metadata"])

@@ -52,7 +52,7 @@ def encode_steps(steps: list[TrainingStep], shape: tuple[int, ...]) -> Node:
 
 def encode_problem(workspace: Workspace, plan: Plan) -> Node:
     """What only the first record holds. Collective."""
-    store, problem = workspace.store, workspace.store.problem
+    store, problem = workspace.store, workspace.store.given
     fields, columns = store.found.fields, store.found.columns
     return fingerprint.take(problem, store.found, plan.parameters()) | {
         "row_scales": None if store.scale is None else Distributed(problem.rows, store.scale[:, np.newaxis]),

@@ -15,6 +15,7 @@ from ..online.sampled import SampledCell, SampledModel
 from ..online.split import SplitModel
 from ..parallel.collectives import Comm, from_first, together
 from ..problems.definition import Definition
+from ..problems.split import SplitProblem
 from ..solvers.defaults import ManagedKSP
 from ..training.basis import Basis
 from ..training.history import Training
@@ -40,6 +41,7 @@ _SHAPING = (
     "basis_tol",
     "residual_type",
     "projection",
+    "learn_split",
 )
 # These do not shape the saved model, so that a value that was set before `load` can stand.
 _ADJUSTABLE = (
@@ -210,13 +212,18 @@ class LoadedModel:
                 online_model.decode_levels(cell, columns.shape[1]),
             )
 
-        if (functions := split_functions(store.problem)) is None:
+        problem, functions = store.given, split_functions(store.given)
+        if functions is None and self._content["model"].get("learnt") is None:
             return SampledModel(
                 **online_model.decode_model(self._content["model"], read_cell),
                 agree=partial(from_first, self._comm),
             )
         with decoding(self.snapshots.path):
             arguments = online_model.decode_split_model(self._content["model"])
+        if functions is None:
+            functions = arguments["learnt"].coefficients(
+                problem.theta if isinstance(problem, SplitProblem) else None
+            )
         return SplitModel(**arguments, theta=functions[0], phi=functions[1])
 
 

@@ -10,6 +10,7 @@ from ..online.results import Sweep
 from .events import logged
 from .greedy import Greedy
 from .history import Training, TrainingStep
+from .sparing import assembles_online
 from .sweeping import Sweeper
 
 _MOST_ROUNDS, _LOWEST_TARGET, _FEW = 6, 1e-4, 8
@@ -31,6 +32,8 @@ class Rounds:
         self._lower = self._lowered = self._last = False
         self._allowance: int | None = None
         self._limit = greedy.most_snapshots
+        #: The points that neither the search nor the finished model has tried.
+        self.skipped = greedy.candidates.points[:0]
 
     def search(self) -> None:
         greedy, store = self._greedy, self._greedy.store
@@ -57,13 +60,16 @@ class Rounds:
         """False asks for another round."""
         greedy, candidates, model = self._greedy, self._greedy.candidates, sweeper.model
         cut_short = greedy.stopped == Reason.DIVERGED_COST  # then a few points tell how far it has come
-        self._result = result = sweeper.sweep(candidates.points[: _FEW if cut_short else None], False)
+        dear = sweeper.exact or assembles_online(greedy.store.problem)
+        swept = np.flatnonzero(~(candidates.waiting & dear))[: _FEW if cut_short else None]
+        self.skipped = candidates.points[candidates.waiting & dear]
+        self._result = result = sweeper.sweep(candidates.points[swept], False)
         self._errors = None if result.errors is None else model.relative_errors(result)
         self._count += 1
         if cut_short:
             return True
         # The search has given up those points that it left above its target.
-        hopeful = ~candidates.closed & (candidates.bounds <= candidates.target).all(axis=1)
+        hopeful = (~candidates.closed & (candidates.bounds <= candidates.target).all(axis=1))[swept]
         short = hopeful & (result.reasons < 0) & (result.reasons != Reason.DIVERGED_ROUNDING)
         greedy.most_snapshots = self._limit
         if not short.any() and model.limits and model.limits.default and result.scaled_residuals is not None:
@@ -80,7 +86,8 @@ class Rounds:
             excess = max(excess, _largest((self._errors[short] / model.limits.pair).ravel()))
         stuck = self._lowered and excess > 0.5 * self._excess and short.sum() > 0.5 * self._missed
         self._excess, self._missed = excess, int(short.sum())
-        candidates.reopen(short)
+        candidates.waiting[swept[short]] = False
+        candidates.reopen(swept[short])
         if not (stuck or self._count >= _MOST_ROUNDS or candidates.target < _LOWEST_TARGET):
             return False
         # Where rounding fills the residual, a few rows fit it far worse than all do, in any basis.

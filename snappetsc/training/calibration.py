@@ -17,7 +17,7 @@ from ..runtime import PETSc
 
 # The factor on a raw estimate is at least the first of these with tests, and the second without. Otherwise
 # it has a margin over the worst of the last few tests.
-_LEAST_SAFETY, _UNTESTED_SAFETY = 3.0, 10.0
+_LEAST_SAFETY, UNTESTED_SAFETY = 3.0, 10.0
 _MARGIN, _RECENT = 2.0, 4
 # A test says little of an estimate above the first, or of one that is the second times below the tolerance.
 _ASYMPTOTIC, _NEGLIGIBLE = 0.03, 100.0
@@ -161,7 +161,7 @@ class Calibrator:
             ps, residuals, noise = map(
                 np.concatenate, zip((saved.parameters, saved.residuals, saved.noise), (ps, residuals, noise))
             )
-        safety = self.safety if trained else np.maximum(self.safety, _UNTESTED_SAFETY)
+        safety = self.safety if trained else np.maximum(self.safety, UNTESTED_SAFETY)
         peaks = np.zeros(shape) if self._peaks is None else self._peaks
         return from_first(self._comm, Calibration(safety, peaks, zero, ps, residuals, noise))
 

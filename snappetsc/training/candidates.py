@@ -29,6 +29,8 @@ class Candidates:
         self.points, self.places = ps[:0], space.coordinates(ps[:0])
         #: Whether the user named the point, and whether it is never to be chosen (again).
         self.named, self.closed = np.zeros(0, bool), np.zeros(0, bool)
+        #: Whether it has yet to be taken up: see `hold_back`. Its bounds are 0 until then.
+        self.waiting = np.zeros(0, bool)
         #: (points, estimators): the badness when last measured. It falls, as a rule, as the basis grows.
         self.bounds = np.zeros((0, estimators))
         #: A point is finished at this badness.
@@ -52,13 +54,38 @@ class Candidates:
             np.append(self.closed, np.zeros(len(ps), bool)),
         )
         self.bounds = np.vstack([self.bounds, bounds])
+        self.waiting = np.append(self.waiting, np.zeros(len(ps), bool))
 
     def close(self, p: Any) -> None:
         self.closed |= (self.points == p).reshape(len(self.points), -1).all(axis=1)
 
     def reopen(self, members: np.ndarray | slice) -> None:
         """Have these measured again."""
-        self.bounds[members] = 2 * WORST
+        self.bounds[members] = np.where(self.waiting[members, np.newaxis], 0, 2 * WORST)
+
+    def hold_back(self) -> None:
+        """Where each point costs an assembly, they wait until the search can afford them."""
+        self.waiting = ~self.closed
+        self.reopen(slice(None))
+
+    def take_up(self, members: np.ndarray, count: int) -> np.ndarray:
+        """End the wait of so many of these, each the farthest from all that are in play. Returns them."""
+        waiting = members[self.waiting[members] & ~self.closed[members]]
+
+        def farthest() -> np.ndarray:
+            places, others = self.places[waiting], self.places[~self.waiting]
+            distances = cKDTree(others).query(places)[0] if len(others) else np.full(len(places), np.inf)
+            order = []
+            for _ in range(count):
+                order.append(np.argmax(distances))
+                distances = np.minimum(distances, np.linalg.norm(places - places[order[-1]], axis=1))
+                distances[order[-1]] = -1
+            return waiting[order]
+
+        chosen = on_first(self._comm, farthest) if 0 < count < len(waiting) else waiting[:count]
+        self.waiting[chosen] = False
+        self.reopen(chosen)
+        return chosen
 
     def note_snapshot(self, p: Any, before: np.ndarray, after: np.ndarray) -> None:
         """With each estimator's badness at p before and after its full solution joined the basis."""

@@ -14,6 +14,7 @@ def logged(name: str) -> PETSc.LogEvent:
 # -log_view needs all ranks to register the same events in the same order, whichever of them they meet.
 for _name in (
     "SNAPSetUp",
+    "SNAPLearn",
     "SNAPSnapshot",
     "SNAPBasis",
     "SNAPTrain",

@@ -61,9 +61,10 @@ class Fallback:
         store, sweeper, wanted = self._store, self._sweeper, self.result.errors is not None
         for index in indices:
             p = self.result.parameters[index]
-            if store.is_solved(p):
+            if store.is_solved(p) and store.problem is store.given:
                 values, errors = store.solution_at(p), store.calibrator.error_at(p) if wanted else None
             else:
+                store.full.use(store.given)
                 try:
                     solution = store.full.solve_once(p, self._guess(index))
                 except SnapshotError:

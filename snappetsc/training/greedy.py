@@ -21,10 +21,11 @@ from .expanders.protocol import Expander
 from .expanders.real_shift import RealShift
 from .expanders.substitution import Substitution
 from .history import TrainingStep
-from .projections.choice import Projections
+from .projections.choice import Projections, fully_split
 from .reduction import Outputs
 from .settings import Settings
 from .snapshots import Snapshots
+from .sparing import Allowance
 from .store import SnapshotStore
 from .surrogate import Surrogate
 from .survey import Survey
@@ -68,10 +69,14 @@ class Greedy:
         for p in filter(store.is_solved, store.parameters):
             self.candidates.close(p)
         work = Work.of(store, self.candidates.points[0])
-        self.budget = Budget(store, work, planned) if work and planned else None
+        self.budget = Budget(store, work, planned) if work and planned and store.problem is store.given else None
         #: Whether the points stand for others between them.
         self._between = planned is None or planned > len(self.candidates.points)
         self._substitution = Substitution(store, work, self._most_vectors)
+        self._allowance = None
+        if confirm and not fully_split(store.problem):
+            self._allowance = Allowance(store.problem, settings.assemblies_per_solve)
+            self.candidates.hold_back()
         #: The ways to a snapshot, cheapest first.
         self._expanders: list[Expander] = [
             RealShift(self._substitution),
@@ -103,8 +108,12 @@ class Greedy:
         confirmed, tests = not self._confirm, 0
         while self.stopped is None:
             confirmed &= not (survey.shaken() and self._confirm)
+            if (allowance := self._allowance) is not None:
+                self.candidates.take_up(survey.members, allowance.for_search(self.store.count))
             region, worst = survey.surrogate.region, survey.worst()
-            if worst is None and not confirmed:
+            if worst is None and not confirmed and allowance is not None:
+                confirmed = survey.fresh_pass(self._settings.seed, allowance.for_tests(self.store.count))
+            elif worst is None and not confirmed:
                 confirmed = not self._between or survey.unseen_pass(self._settings.seed)
             elif worst is None:
                 if tests >= _TESTS or (p := self._untested(survey, remote=tests > 0)) is None:

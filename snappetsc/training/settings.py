@@ -32,6 +32,9 @@ class Settings:
     rtol: float | None = None
     max_snapshots: int = 500
     max_basis_size: int = 300
+    learn_split: bool = False
+    assemblies_per_solve: float = 5.0
+    assembly_memory: float = 2048.0
     fallback: str = "none"
     kernel: str = "auto"
     error_if_not_converged: bool = False
@@ -73,6 +76,11 @@ TABLE = (
            "The relative residual that a point must meet (1e-6 in training with no tolerance named)"),
     Option("max_snapshots", "setTolerances", COUNT, "Training and enrichment stop at this many snapshots"),
     Option("max_basis_size", "setMaxBasisSize", COUNT, "Training halves a range with this many vectors"),
+    Option("learn_split", "setLearnSplit", FLAG, "Learn a split form from the systems that a callback gives"),
+    Option("assemblies_per_solve", "setAssemblyLimits", number("a number, at least 3", lambda x: x >= 3),
+           "Training evaluates a whole callback about this often for each full solve"),
+    Option("assembly_memory", "setAssemblyLimits", number("a number, at least 0", lambda x: x >= 0),
+           "The megabytes on each host in which set-up keeps assembled systems"),
     Option("fallback", "setFallback", choice(("none", "ksp", "enrich")), "What to do at a point that fails"),
     Option("kernel", "setKernel", choice(("auto", "compiled", "numpy")), "The code for the small problems"),
     Option("error_if_not_converged", "setErrorIfNotConverged", FLAG, "Raise an error for a negative reason"),

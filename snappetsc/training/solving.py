@@ -39,6 +39,14 @@ class SnapshotSolver:
         self._ready: dict[bytes, Solution | SnapshotError] = {}
         self._failed: dict[tuple[bytes, int], SnapshotError] = {}
 
+    def use(self, problem: Problem) -> None:
+        """Solve another form of the same problem from now on."""
+        if problem is not self.problem:
+            old = self.solver
+            old.destroy()
+            self.problem, self.solver = problem, FullSolver(problem, self._defaults, old.scale)
+            self.solver.rtol = old.rtol
+
     @property
     def at_once(self) -> int:
         """How many full solves `ahead` makes at a time."""

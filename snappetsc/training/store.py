@@ -10,7 +10,7 @@ import numpy as np
 from ..online.parameters import NotFinite, parameter_key
 from ..online.space import flatten, inside
 from ..problems.definition import Definition
-from ..problems.protocol import LinearSystem
+from ..problems.protocol import LinearSystem, Problem
 from ..problems.units import UnitFinder, Units
 from ..solvers.defaults import ManagedKSP
 from ..solvers.full import Solution
@@ -29,7 +29,8 @@ class SnapshotStore:
 
     def __init__(self, definition: Definition, defaults: ManagedKSP, axes: int) -> None:
         """``axes`` is the number of entries of a parameter."""
-        self.problem = problem = definition.problem()
+        #: The user's problem, and the one that is trained on, which may be a split form learnt from it.
+        self.given = self.problem = problem = definition.problem()
         self.hints = definition.hints()
         #: The units in force, and those that were found, whose column weights only error estimates need.
         self.units = self._found = Units.plain(problem.columns, self.hints)
@@ -66,6 +67,13 @@ class SnapshotStore:
         self.goal, self.full.solver.rtol = goal, goal.rtol
         if goal.limits is not None and self.units.columns is not self._found.columns:
             self._adopt(self._found)
+
+    def use(self, problem: Problem) -> None:
+        if problem is not self.problem:
+            self.before_change()
+            self.problem = problem
+            self.calibrator.remeasure(self.units)
+        self.full.use(problem)
 
     def region_of(self, p: Any) -> Snapshots:
         (region,) = (region for region in self.regions if inside(region.box, np.array([p]))[0])

@@ -20,6 +20,7 @@ from .surrogate import Surrogate
 _MOST_BATCHES = 3
 # Unseen points that must pass, if they cost no work of size n and if they do; and the share on the rim.
 _CHEAP_CHECKS, _DEAR_CHECKS, _RIM_SHARE = 512, 24, 0.25
+_FEWEST_CHECKS = 3
 # Unseen points need only meet the tolerance, which is at least this far above the target.
 _GRACE = 1.4
 # Along a line, so many of the worst local maxima are closed in on, so many times: a resonance can be narrow.
@@ -126,11 +127,22 @@ class Survey:
                 return int(stale[best])
         return None
 
-    def unseen_pass(self, seed: int) -> bool:
+    def fresh_pass(self, seed: int, allowed: int) -> bool:
+        """Spend an allowance of assemblies on points that have waited, and on unseen ones."""
+        candidates, members = self.candidates, self.members
+        waiting = np.count_nonzero(candidates.waiting[members] & ~candidates.closed[members])
+        unseen = int(np.clip(max(allowed // 3, allowed - waiting), _FEWEST_CHECKS, _DEAR_CHECKS))
+        step = self.surrogate.batch
+        for done in range(0, min(waiting, allowed - unseen), step):
+            if self.measure(candidates.take_up(members, min(step, allowed - unseen - done))).any():
+                return False
+        return self.unseen_pass(seed, unseen)
+
+    def unseen_pass(self, seed: int, count: int = _DEAR_CHECKS) -> bool:
         """Try fresh points between the others and on the rim of their box. Those that fail join them."""
         candidates, surrogate, problem = self.candidates, self.surrogate, self.store.problem
         surrogate.refresh(candidates.points[0])
-        count = _CHEAP_CHECKS if surrogate.cheap else _DEAR_CHECKS
+        count = _CHEAP_CHECKS if surrogate.cheap else count
         count = min(count, (32 if self.along_line else 16) * surrogate.batch)
         ps = on_first(
             self.comm, lambda: self._unseen(count, seed, 2 + self.store.full.solves + len(candidates.points))

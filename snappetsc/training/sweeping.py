@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..online.model import AS_GOOD_AS_DIRECT, Model
+from ..online.parameters import describe
 from ..online.reasons import Reason
 from ..online.results import POINT_FIELDS, Sweep, judge
 from ..online.split import SplitModel
 from ..parallel.collectives import Comm, anywhere, fill_shares, from_first, share, together
+from ..problems.callbacks import warn_of_slow_route
 from ..problems.residuals import true_residuals
 from .basis import Basis
+from .beyond import assembling_model, merged
 from .store import SnapshotStore
 
 # Fewer points than this are cheaper to solve on one rank than to gather.
@@ -49,6 +52,7 @@ class Sweeper:
     apply_outputs: Callable[[np.ndarray], np.ndarray | None]
     #: Whether the user asked for true residuals, whatever they cost.
     exact: bool
+    _warned: bool = False
 
     @cached_property
     def _lacks_optimality(self) -> bool:
@@ -68,6 +72,19 @@ class Sweeper:
         return "exact" if self.exact else self.model.residual_type
 
     def sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
+        result, model = self._sweep(ps, keep), self.model
+        if not isinstance(model, SplitModel) or model.learnt is None:
+            return result
+        if not len(outside := np.flatnonzero(result.reasons == Reason.DIVERGED_RANGE)):
+            return result
+        if not self._warned:
+            self._warned = True
+            message = f"points outside the learnt range are assembled, such as p = {describe(ps[outside[0]])}"
+            warn_of_slow_route(self.basis.layout.comm, message)
+        assembling = replace(self, model=assembling_model(model, self.basis, self.store), exact=True)
+        return merged(result, outside, assembling.sweep(ps[outside], keep))
+
+    def _sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
         model, comm = self.model, self.basis.layout.comm
         optimality = self._lacks_optimality and (self.exact or model.rtol is not None)
@@ -83,7 +100,9 @@ class Sweeper:
         doubtful = (
             np.ones(len(ps), bool) if self.exact or optimality else from_first(comm, self._doubtful(result))
         )
-        for index in np.flatnonzero(doubtful & (result.reasons != Reason.DIVERGED_NAN)):
+        for index in np.flatnonzero(
+            doubtful & ~np.isin(result.reasons, (Reason.DIVERGED_NAN, Reason.DIVERGED_RANGE))
+        ):
             self._check(result, index)
         return result if keep else replace(result, coefficients=None)
 
@@ -163,7 +182,7 @@ class Sweeper:
     def record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
         """Enter the true residuals of a solution, and return what the tolerance must cover."""
         p = result.parameters[index]
-        residuals = true_residuals(self.store.problem, p, solution, self.store.scale)
+        residuals = true_residuals(self.store.given, p, solution, self.store.scale)
         result.residuals[index] = residuals[0]
         if result.intervals is not None:
             result.intervals[index] = residuals[0]
@@ -171,5 +190,6 @@ class Sweeper:
             result.scaled_residuals[index] = residuals[-1]
         if result.optimality is None:
             return float(np.max(residuals))
+        self.store.full.use(self.store.given)
         result.optimality[index] = self.store.full.solver.optimality(p, solution)
         return float(result.optimality[index])

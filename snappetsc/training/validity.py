@@ -22,7 +22,7 @@ _NEUTRAL = (
         "max_snapshots",
         "max_basis_size",
     ),
-    *("fallback", "kernel", "error_if_not_converged", "partitions", "checkpoint"),
+    *("fallback", "kernel", "error_if_not_converged", "partitions", "checkpoint", "assembly_memory"),
     *("view", "monitor", "progress", "converged_reason"),
 )
 
@@ -115,6 +115,12 @@ class Validity:
             settings.max_snapshots,
             _recipe(settings, goal),
         )
+
+    def is_built(self, plan: Plan, settings: Settings, goal: Goal) -> bool:
+        """Whether the model, if there is one, has all the snapshots that the user asked for."""
+        wanted = set(map(parameter_key, () if plan.fixed is None else plan.fixed))
+        complete = wanted <= self.solved and self.added == len(plan.given)
+        return complete and self.built_for == self.model_inputs(settings, goal)
 
     def model_inputs(self, settings: Settings, goal: Goal) -> Any:
         """Apart from the snapshots, whose change drops the model at once."""

@@ -9,6 +9,7 @@ import numpy as np
 from ..online.model import Model
 from ..online.parameters import parameter_key
 from ..online.space import ParameterSpace
+from ..online.split import SplitModel
 from ..online.tolerances import DEFAULT_RTOL
 from ..parallel.collectives import on_first
 from ..problems.definition import Definition
@@ -21,10 +22,12 @@ from .events import logged
 from .goal import Goal
 from .greedy import Greedy
 from .history import Training, TrainingStep
+from .learning.route import Route
 from .plan import Plan
 from .projections.choice import Projections, fully_split
 from .reduction import choose_rows, small_model
 from .settings import Settings
+from .sparing import room_for_systems
 from .store import SnapshotStore
 from .sweeping import Sweeper
 from .validity import Validity
@@ -48,6 +51,9 @@ class Workspace:
         self.budget: Budget | None = None
         self.history: list[TrainingStep] = []
         self._projections = Projections(self.store)
+        self.route, self._learns = Route(self.store), definition.learns
+        #: The training points that were not looked at, to spare assemblies.
+        self.skipped: set[bytes] = set()
 
     def completed(self, plan: Plan, settings: Settings) -> Settings:
         """The settings with the default sampler for this problem. Not collective.
@@ -81,11 +87,33 @@ class Workspace:
         inputs = validity.training_inputs(plan, settings, self.store.goal)
         if inputs is not None and (inputs != validity.trained_for or self.training is None):
             validity.trained_for, self.training = inputs, None
-            self.training = self._algorithm(plan, settings, report, plan.training, confirm=True)
+            self.training = self._run(plan, settings, report, plan.training, confirm=True)
+        elif self.sweeper is None or not validity.is_built(plan, settings, self.store.goal):
+            self._run(plan, settings, report)
         else:
-            self._algorithm(plan, settings, report)
+            self._apply(settings)
         validity.served = request
         return self.sweeper is not before
+
+    def _run(
+        self,
+        plan: Plan,
+        settings: Settings,
+        report: Report,
+        points: np.ndarray | None = None,
+        confirm: bool = False,
+    ) -> Training | None:
+        """`_algorithm` on a learnt split form, if one is wanted and found; else with assemblies kept."""
+        store, named = self.store, plan.parameters()
+        room = room_for_systems(store.given.rows.comm, settings.assembly_memory)
+        before = store.problem
+        self.route.choose(self._learns or settings.learn_split, self._space(plan), named, room)
+        if points is not None:
+            self.route.leave_for(points)
+        if store.problem is not before:
+            self._projections = Projections(store)
+        with store.problem.kept.keeping(room):
+            return self._algorithm(plan, settings, report, points, confirm)
 
     def _algorithm(
         self,
@@ -124,16 +152,31 @@ class Workspace:
                 choices = choose_rows(store, self._projections, basis, space)
                 # Step 4: the small problem, min |S (A(p) X c - b(p))|, which a sweep solves at each p.
                 model = small_model(store, choices, space, settings, self._outputs, plan)
+                if isinstance(model, SplitModel):
+                    model.learnt = self.route.functions
                 self._install(model, basis, settings)
             assert self.sweeper is not None
-            model = self.sweeper.model
-            model.rtol, model.limits, model.kernel = store.goal.rtol, store.goal.limits, settings.kernel
+            self._apply(settings)
             if rounds is None or rounds.accept(self.sweeper):
+                if rounds is not None and confirm:
+                    self.skipped = set(map(parameter_key, rounds.skipped))
                 return rounds.outcome(self.history) if rounds else None
+
+    def _apply(self, settings: Settings) -> None:
+        """The settings that a finished model can take as they come."""
+        assert self.sweeper is not None
+        model, goal = self.sweeper.model, self.store.goal
+        model.rtol, model.limits, model.kernel = goal.rtol, goal.limits, settings.kernel
+
+    def overlooked(self, ps: np.ndarray) -> np.ndarray:
+        """Those of some failed points that training was given and skipped. It returns each only once."""
+        found = ps[[parameter_key(p) in self.skipped for p in ps]]
+        self.skipped -= set(map(parameter_key, found))
+        return found
 
     def enrich(self, ps: np.ndarray, plan: Plan, settings: Settings, report: Report) -> None:
         """Add snapshots at as many of these parameters as it takes for all of them to pass."""
-        self._algorithm(plan, self.completed(plan, settings), report, ps)
+        self._run(plan, self.completed(plan, settings), report, ps)
 
     def adopt(
         self, model: Model[Any], basis: Basis, training: Training | None, plan: Plan, settings: Settings
@@ -226,4 +269,5 @@ class Workspace:
 
     def destroy(self) -> None:
         self.store.destroy()
+        self.route.destroy()
         self.store.before_change = lambda: None

@@ -15,7 +15,8 @@ from ...online.space import ParameterSpace, flatten
 from ...parallel.collectives import anywhere, from_first, on_first
 from ...parallel.random import uniform
 from ...problems.petsc_data import read_rows
-from ...problems.protocol import Action, Problem
+from ...problems.protocol import Action, LinearSystem, Problem
+from ...problems.split import SplitProblem
 from ...runtime import PETSc
 from .regression import AxisFit, Interval, fit_axis, fit_products
 from .terms import RANK_TOLERANCE, Interpolation, SystemTerms
@@ -23,6 +24,8 @@ from .terms import RANK_TOLERANCE, Interpolation, SystemTerms
 # Limits on the search. Those on terms and on all assemblies grow by the second number for each axis.
 _MOST_ALONG_AXIS = 40
 _MOST_TERMS = 48, 2
+# So many terms of A are kept whatever memory they take.
+_FEW_TERMS = 12
 _MOST_ASSEMBLIES = 180, 10
 # So many fresh assemblies in a row must be foretold, and one more for each axis, up to the second number.
 _TESTS = 6, 16
@@ -61,16 +64,21 @@ class LearntForm:
 
 
 def learn_split(
-    problem: Problem, space: ParameterSpace, example: Any, goal: float, memory: float
+    problem: Problem,
+    space: ParameterSpace,
+    example: Any,
+    goal: float,
+    memory: float,
+    matrix: sp.csr_matrix | None = None,
 ) -> LearntForm:
     """A split form whose coefficients are right to ``goal`` over the space's box. Collective.
 
     The problem is sampled along each axis through one point, until a polynomial or rational function of
     that axis foretells the next samples. Then it is sampled all over the box, corners first, and fitted by
     products of those functions, until a run of fresh samples is foretold. ``example`` is any one parameter,
-    and the terms may take ``memory`` bytes on each rank.
+    and many terms may take ``memory`` bytes on each rank. A ``matrix`` stands in for a split operator.
     """
-    return _Learner(problem, space, np.asarray(example), max(goal, 10 * RANK_TOLERANCE), memory).run()
+    return _Learner(problem, space, np.asarray(example), max(goal, 10 * RANK_TOLERANCE), memory, matrix).run()
 
 
 def _interval(low: float, high: float, knee: float) -> Interval:
@@ -108,8 +116,15 @@ class _Learner:
     """The first rank makes all fits and choices. Samples are placed by fractions of each axis that varies."""
 
     def __init__(
-        self, problem: Problem, space: ParameterSpace, example: np.ndarray, goal: float, memory: float
+        self,
+        problem: Problem,
+        space: ParameterSpace,
+        example: np.ndarray,
+        goal: float,
+        memory: float,
+        matrix: sp.csr_matrix | None,
     ) -> None:
+        self._matrix = matrix
         self._problem, self._comm, self._memory = problem, problem.rows.comm, memory
         self._goals = goal, _RHS_SLACK * goal
         self._example, self._space = example, space
@@ -146,6 +161,11 @@ class _Learner:
     def _points(self) -> np.ndarray:
         return flatten(np.array(self._parameters))[:, self._coordinates]
 
+    def _system(self, p: Any) -> LinearSystem:
+        if self._matrix is not None and isinstance(self._problem, SplitProblem):
+            return LinearSystem(self._matrix, self._problem.rhs.local(p))
+        return self._problem.system(p)
+
     def _assemble(self, fractions: np.ndarray) -> None:
         flat = self._space.low.copy()
         flat[self._coordinates] = [interval.at(x) for interval, x in zip(self._intervals, fractions)]
@@ -153,7 +173,7 @@ class _Learner:
         entries = real + 1j * imaginary if np.iscomplexobj(self._example) else real
         p = entries.reshape(self._example.shape)[()]
         try:
-            system = self._problem.system(p)
+            system = self._system(p)
         except Exception as error:  # the user never asked for this point
             raise Undefined(f"at p = {describe(p)} the assembly raised {error!r}") from error
         rows = read_rows(system.matrix) if isinstance(system.matrix, PETSc.Mat) else system.matrix
@@ -171,9 +191,8 @@ class _Learner:
         for name, part in zip("Ab", self._parts):
             if len(part.terms) > self._limit(_MOST_TERMS):
                 raise self._failure(f"{name}(p) needs more than {self._limit(_MOST_TERMS)} terms")
-        if anywhere(
-            self._comm, sum(term.nbytes for part in self._parts for term in part.terms) > self._memory
-        ):
+        terms = self._terms.matrix.terms
+        if len(terms) > _FEW_TERMS and anywhere(self._comm, len(terms) * terms[0].nbytes > self._memory):
             raise self._failure("its terms need more memory than -snap_assembly_memory allows")
 
     def _explore(self, axis: int, centre: np.ndarray) -> list[AxisFit]:

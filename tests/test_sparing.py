@@ -1,0 +1,76 @@
+"""How often training evaluates a whole callback."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from families import conductivities
+
+N = 16
+K = sum(conductivities(N, 1))
+X, Y = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, N)] * 2))
+PS = np.random.default_rng(0).uniform(0.3, 0.7, (330, 2))
+
+
+def bump(p):
+    return np.exp(-((X - p[0]) ** 2 + (Y - p[1]) ** 2) / 0.08)
+
+
+def attach(bench, snap, form, weights=bump):
+    """Returns the true solution's function, and the list of parameters at which all was evaluated."""
+    calls, mine = [], bench.owned(N * N)
+    moving = form != "rhs"
+
+    def system(p):
+        return (K + sp.diags(moving * weights(p))).tocsr(), 1 + (not moving) * weights(p)
+
+    def rows(snap, p, idx):
+        calls.extend([p] * (len(idx) == mine.stop - mine.start))
+        return system(p)[0][idx], system(p)[1][idx]
+
+    def assemble(snap, p, A, b):
+        calls.append(p)
+        A.setDiagonal(bench.vec(system(p)[0].diagonal()))
+        bench.fill(b, system(p)[1])
+
+    if form == "assembled":
+        snap.setFunction(assemble, bench.mat(K), bench.vec(0 * X))
+    elif form == "rows":
+        snap.setRowFunction(rows, bench.sizes(N * N))
+    else:
+        snap.setSplitOperator([bench.mat(K)], lambda p: [1.0])
+        snap.setRHSFunction(lambda *arguments: rows(*arguments)[1])
+    return lambda p: np.linalg.solve(system(p)[0].toarray(), system(p)[1]), calls
+
+
+def worst_error(bench, snap, exact, ps):
+    return max(np.linalg.norm(bench.solve(snap, p, N * N) - exact(p)) / np.linalg.norm(exact(p)) for p in ps)
+
+
+@pytest.mark.parametrize("form", [pytest.param("assembled", marks=pytest.mark.mpi), "rows", "rhs"])
+def test_at_most_five_assemblies_a_solve(bench, form):
+    snap = bench.snap(TrainingParameters=PS[:300], ErrorTolerances=1e-3)
+    exact, calls = attach(bench, snap, form)
+    snap.setUp()
+    assert snap.getConvergedReason() > 0 and len(calls) <= 5 * snap.getSolveCount()
+    assert worst_error(bench, snap, exact, PS[300:]) < 1e-3
+
+
+def test_memory_changes_only_the_count(bench):
+    counts, snapshots = [], []
+    for megabytes in (0, 0.1, 100):
+        snap = bench.snap(TrainingParameters=PS[:40], ErrorTolerances=1e-2)
+        snap.setAssemblyLimits(memory=megabytes)
+        calls = attach(bench, snap, "rows")[1]
+        snap.setUp()
+        counts.append(len(calls))
+        snapshots.append(snap.getSnapshotParameters().tolist())
+    assert counts[0] > counts[1] > counts[2] and snapshots[0] == snapshots[1] == snapshots[2]
+
+
+@pytest.mark.parametrize("form", ["assembled", "rows"])
+def test_a_training_point_that_was_skipped_still_converges(bench, form):
+    ps = np.linspace(0.3, 0.7, 201)
+    snap = bench.snap(TrainingParameters=ps, Tolerances=1e-4)
+    exact, _ = attach(bench, snap, form, lambda p: p + (p == ps[77]) * np.sin(9 * X) ** 2)
+    assert (snap.sweep(ps).reasons > 0).all()
+    assert worst_error(bench, snap, exact, ps[76:79]) < 1e-4
