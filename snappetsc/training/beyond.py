@@ -27,10 +27,10 @@ def assembling_model(model: SplitModel, basis: Basis, store: SnapshotStore) -> S
         cell: Any = projection.cell(selection, piece.cells[0].levels)
         pieces.append(replace(piece, cells=(cell,), centres=piece.centres[:1], dual=None))
     shared: dict[str, Any] = {each.name: getattr(model, each.name) for each in fields(Model)}
-    shared |= {"pieces": tuple(pieces), "residual_type": "none"}
+    shared |= {"pieces": tuple(pieces), "residual_type": "none", "agree": partial(from_first, comm)}
     if model.calibration is not None:
         shared["calibration"] = on_first(comm, partial(_without_terms, model, model.calibration))
-    return SampledModel(**shared, agree=partial(from_first, comm))
+    return SampledModel(**shared)
 
 
 def _without_terms(model: SplitModel, calibration: Calibration) -> Calibration:

@@ -161,17 +161,22 @@ class _Learner:
     def _points(self) -> np.ndarray:
         return flatten(np.array(self._parameters))[:, self._coordinates]
 
+    def _at(self, fractions: np.ndarray) -> np.ndarray:
+        """The parameters at some rows of fractions."""
+        flat = np.tile(self._space.low, (len(fractions), 1))
+        for coordinate, interval, x in zip(self._coordinates, self._intervals, fractions.T):
+            flat[:, coordinate] = interval.at(x)
+        real, imaginary = np.hsplit(flat, 2)
+        entries = real + 1j * imaginary if np.iscomplexobj(self._example) else real
+        return entries.reshape(len(flat), *self._example.shape)
+
     def _system(self, p: Any) -> LinearSystem:
         if self._matrix is not None and isinstance(self._problem, SplitProblem):
             return LinearSystem(self._matrix, self._problem.rhs.local(p))
         return self._problem.system(p)
 
     def _assemble(self, fractions: np.ndarray) -> None:
-        flat = self._space.low.copy()
-        flat[self._coordinates] = [interval.at(x) for interval, x in zip(self._intervals, fractions)]
-        real, imaginary = np.split(from_first(self._comm, flat), 2)
-        entries = real + 1j * imaginary if np.iscomplexobj(self._example) else real
-        p = entries.reshape(self._example.shape)[()]
+        p = from_first(self._comm, self._at(fractions[np.newaxis]))[0]
         try:
             system = self._system(p)
         except Exception as error:  # the user never asked for this point
@@ -287,11 +292,26 @@ class _Learner:
                         self._comm, partial(self._fit, axes[k], self._goals[k], *_samples(part))
                     )
                     fitted_at[k] = count
+            if place is None and min(passed) % 2:
+                place = on_first(self._comm, lambda: self._least_sure(list(fits.values())))
             self._assemble(next(places) if place is None else place)
             for k, part in enumerate(self._parts):
                 miss = from_first(self._comm, np.abs(self._misses(fits[k], part.coefficients, 1)).max())
                 passed[k] = passed[k] + 1 if miss <= self._goals[k] else 0
         return [self._charged(fits[k], part, passed[k]) for k, part in enumerate(self._parts)]
+
+    def _least_sure(self, fits: list[FittedFunctions]) -> np.ndarray | None:
+        """The place where a fit magnifies the misses at its samples most, if it does so anywhere."""
+        count = len(self._intervals)
+        draws = uniform(0, 2 + len(self._parameters), np.arange(_POOL * count)).reshape(_POOL, count)
+        fractions = (1 - np.cos(np.pi * draws)) / 2
+        known, ps, gains = np.array(self._parameters), self._at(fractions), np.zeros(_POOL)
+        for fit in fits:
+            at_samples = fit.products(known)
+            norms = np.linalg.norm(at_samples, axis=0).clip(1e-300)
+            inverse = np.linalg.pinv(at_samples / norms, rcond=1e-15)
+            gains = np.maximum(gains, np.linalg.norm(fit.products(ps) / norms @ inverse, axis=1))
+        return fractions[np.argmax(gains)] if gains.max() > 1 else None
 
     def _lone_samples(self, fits: list[FittedFunctions]) -> set[int]:
         """Those that a fit meets by a product which no other sample bears out, as at a kink near an end."""

@@ -14,6 +14,8 @@ from numpy.polynomial import polynomial
 from ...online.fits import AxisBasis
 
 _MOST_POLES = 6
+# A function that is rational shows it within this many samples.
+_FEW_SAMPLES = 12
 _MOST_POWERS, _MOST_ATOMS = 12, 48
 # The search along an axis looks at this many functions, the most independent ones.
 _WATCHED = 8
@@ -96,10 +98,13 @@ def _with_poles(
     return replace(basis, denominator=denominator / weights.max())
 
 
-def _has_pole(basis: AxisBasis, interval: Interval) -> bool:
+def _has_pole(basis: AxisBasis, interval: Interval, x: np.ndarray) -> bool:
+    """In the interval or, with many samples, so near it that they cannot tell it from a kink or a jump."""
     roots = polynomial.polyroots(basis.denominator)
     low, high = basis.coordinate(np.array([interval.low, interval.high]))
-    return bool(((roots.imag == 0) & (roots.real >= low) & (roots.real <= high)).any())
+    roots, samples = roots[(roots.real >= low) & (roots.real <= high)], np.sort(basis.coordinate(x))
+    gaps = np.diff(samples)[(np.searchsorted(samples, roots.real) - 1).clip(0, len(x) - 2)]
+    return bool((np.abs(roots.imag) <= 2 * gaps * (len(x) > _FEW_SAMPLES)).any())
 
 
 def _models(
@@ -115,7 +120,7 @@ def _models(
         count = min(len(x) - poles, _MOST_POWERS if basis.powers else _MOST_ATOMS)
         try:
             rational = _with_poles(basis, x, values, sizes, count, poles)
-            if not _has_pole(rational, interval):
+            if not _has_pole(rational, interval, x):
                 yield rational, max(count, poles + 1)
         except np.linalg.LinAlgError:
             continue
