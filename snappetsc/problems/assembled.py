@@ -76,7 +76,9 @@ class AssembledProblem:
         return read_vectors(self._rhs)
 
     def system(self, p: Any) -> LinearSystem:
-        """Always assembled anew, since the function may also prepare the solver."""
+        """A user's function is called anew, since it may also prepare the solver. An adapter's does not."""
+        if self.has_patches and (found := self.kept.get(p)) is not None:
+            return LinearSystem(*found, like=self._mat)
         return LinearSystem(self._mat, self._fill(p), like=self._mat)
 
     def image(self, p: Any, basis: np.ndarray) -> Tall:

@@ -88,7 +88,11 @@ class RowScorer:
 
     def _sketch(self, is_complex: bool) -> np.ndarray | None:
         """Random directions in which to estimate the scores, where that saves most products with A(p)."""
-        if not self.cheap or self.problem.rows.size < _SKETCH_ROWS or self.size < 2 * _SKETCH_DRAWS:
+        if (
+            not (self.cheap or self.problem.kept.has_room)
+            or self.problem.rows.size < _SKETCH_ROWS
+            or self.size < 2 * _SKETCH_DRAWS
+        ):
             return None
         draws = np.random.default_rng(0).standard_normal((self.size, _SKETCH_DRAWS))
         return draws.view(np.complex128) if is_complex else draws

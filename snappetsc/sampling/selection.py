@@ -8,8 +8,10 @@ import numpy as np
 from ..online.cells import Sample
 from ..online.space import ParameterSpace
 from ..parallel.collectives import from_first, on_first, total
+from ..problems.protocol import Restriction
 from ..problems.split import SplitProblem
 from . import points
+from .balance import balanced
 from .priority import priority_sample
 from .request import RowRequest
 from .scoring import RowScorer
@@ -97,7 +99,10 @@ class Selector:
     def select(
         self, sampler: Callable[[RowRequest], Sample], anchor_type: str, estimate: str
     ) -> list[Selection]:
-        """``estimate`` is "never", "always", or "oversampled" to leave an interpolating sample as it is."""
+        """``estimate`` is "never", "always", or "oversampled" to leave an interpolating sample as it is.
+
+        "errors" is "always", with the weights of a large enough sample balanced for a small error in x.
+        """
         if anchor_type == "nearest":
             requests = map(self._near, self._snapshots)
             return [self._finish(request, sampler(request), estimate) for request in requests]
@@ -135,9 +140,22 @@ class Selector:
         check_weights = Sample.sorted(every, np.concatenate([np.ones(len(sample.rows)), weights])).weights
         sample = Sample.sorted(every, np.concatenate([sample.weights, np.zeros(len(rows))]))
         evaluate = self._scorer.problem.restrict(sample.rows, self._scorer.basis, request.parameter)
+        if estimate == "errors" and np.count_nonzero(sample.weights) >= 2 * request.basis_size:
+            sample = self._balanced(sample, evaluate, request.probes)
         miss = self._scorer.compare(sample, evaluate, request.probes, check_weights)[1].max(initial=1.0)
         return Selection(
             request.parameter, sample, check_weights, max(_LEAST_SPREAD, _SPREAD_MARGIN * min(miss, 1e100))
+        )
+
+    def _balanced(self, sample: Sample, evaluate: Restriction, probes: np.ndarray) -> Sample:
+        scorer = self._scorer
+        if not len(probes):
+            return sample
+        with np.errstate(all="ignore"):
+            stack = evaluate(probes) * scorer.row_scales(sample.rows)[:, np.newaxis]
+        factors = scorer.factors(probes)
+        return Sample(
+            sample.rows, on_first(self._comm, lambda: balanced(sample.weights, stack, factors, scorer.size))
         )
 
 

@@ -36,6 +36,8 @@ _MOST_FAILURES, _TESTS = 40, 2
 # user has set the limit: halving one axis of many leaves the basis nearly as large.
 _FEWEST_TO_HALVE, _MOST_AXES = 8, 4
 _MOST_VECTORS = 1000
+# Sampled rows leave about this much more error in x than all rows do. To choose them twice would be dear.
+_SAMPLING_LOSS = 2.0
 
 
 class Greedy:
@@ -77,6 +79,8 @@ class Greedy:
         if confirm and not fully_split(store.problem):
             self._allowance = Allowance(store.problem, settings.assemblies_per_solve)
             self.candidates.hold_back()
+            if store.goal.names_errors and settings.type != "apsnap":
+                self.candidates.target /= _SAMPLING_LOSS
         #: The ways to a snapshot, cheapest first.
         self._expanders: list[Expander] = [
             RealShift(self._substitution),

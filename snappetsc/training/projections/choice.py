@@ -169,6 +169,8 @@ class Projections:
         estimate = "always" if store.goal.rtol or store.goal.limits else "oversampled"
         if wants_exact_residuals(problem, settings) and (split or store.goal.limits is None):
             estimate = "never"
+        elif store.goal.names_errors and not split and problem.rows.size == problem.columns.size:
+            estimate = "errors"
         return (SampledSplitRows if split else SampledRows)(problem, store.scale, space, settings, estimate)
 
 
