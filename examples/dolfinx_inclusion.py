@@ -63,6 +63,8 @@ def reduced(model: Inclusion) -> SNAP:
     attach(snap, model.a, model.L, model.bcs, model.update, move=model.bend)
     snap.setTrainingParameters(np.random.default_rng(0).uniform(LOW, HIGH, (200, 2)))
     snap.setErrorTolerances(solution=1e-3)
+    snap.getKSP().setType("cg")
+    snap.getKSP().getPC().setType("gamg")
     snap.setFromOptions()
     snap.setUp()
     return snap
