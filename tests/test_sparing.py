@@ -5,6 +5,8 @@ import pytest
 import scipy.sparse as sp
 from families import conductivities
 
+from snappetsc.sampling.balance import balanced
+
 N = 16
 K = sum(conductivities(N, 1))
 X, Y = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, N)] * 2))
@@ -74,3 +76,20 @@ def test_a_training_point_that_was_skipped_still_converges(bench, form):
     exact, _ = attach(bench, snap, form, lambda p: p + (p == ps[77]) * np.sin(9 * X) ** 2)
     assert (snap.sweep(ps).reasons > 0).all()
     assert worst_error(bench, snap, exact, ps[76:79]) < 1e-4
+
+
+def test_balanced_weights_bring_sampled_solutions_nearer_the_best():
+    def image(p):
+        return np.column_stack([(K + sp.diags(bump(p))) @ basis, np.ones(N * N)])
+
+    def distance(weights, p):
+        best, sampled = (
+            np.linalg.lstsq(each[:, :-1], each[:, -1], rcond=None)[0]
+            for each in (image(p), image(p)[rows] * weights[:, np.newaxis])
+        )
+        return np.linalg.norm(sampled - best)
+
+    basis = np.linalg.qr(np.array([np.linalg.solve(K + np.diag(bump(p)), 1 + 0 * X) for p in PS[:8]]).T)[0]
+    rows, ones, probes = np.arange(0, N * N, 5), np.ones(52), list(map(image, PS[8:48]))
+    weights = balanced(ones, np.array(probes)[:, rows], [np.linalg.qr(each, mode="r") for each in probes], 8)
+    assert sum(distance(weights, p) for p in PS[300:]) < 0.5 * sum(distance(ones, p) for p in PS[300:])

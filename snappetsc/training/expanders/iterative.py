@@ -17,6 +17,8 @@ from ..survey import Survey
 
 # A snapshot is solved to this share of the target, and gains at least and at most these factors.
 _SHARE, _LEAST_GAIN, _MOST_GAIN = 0.1, 0.03, 1e-11
+# With no split form, each further vector that a rough snapshot calls for costs far more than a few digits.
+_DEAR_SHARE = 1e-3
 # What setting up a preconditioner is taken to cost, in iterations.
 _SET_UP = 10
 _MOST_RESTARTS = 3
@@ -36,9 +38,8 @@ class PartialSolve:
             return False
         self._tried.add(parameter_key(p))
         answer, units = surrogate.answer(p), store.units
-        gain = max(
-            _MOST_GAIN, min(_LEAST_GAIN, _SHARE * survey.candidates.target / survey.assess_again(p).max())
-        )
+        aim = (_SHARE if surrogate.cheap else _DEAR_SHARE) * survey.candidates.target
+        gain = max(_MOST_GAIN, min(_LEAST_GAIN, aim / survey.assess_again(p).max()))
         reduced = surrogate.expand(answer.coefficients)
         with store.full.charged(0):
             system = store.problem.system(p)
