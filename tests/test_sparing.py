@@ -90,6 +90,10 @@ def test_balanced_weights_bring_sampled_solutions_nearer_the_best():
         return np.linalg.norm(sampled - best)
 
     basis = np.linalg.qr(np.array([np.linalg.solve(K + np.diag(bump(p)), 1 + 0 * X) for p in PS[:8]]).T)[0]
-    rows, ones, probes = np.arange(0, N * N, 5), np.ones(52), list(map(image, PS[8:48]))
+    rows, ones, probes = (
+        np.random.default_rng(0).permutation(N * N)[:128],
+        np.ones(128),
+        list(map(image, PS[8:48])),
+    )
     weights = balanced(ones, np.array(probes)[:, rows], [np.linalg.qr(each, mode="r") for each in probes], 8)
     assert sum(distance(weights, p) for p in PS[300:]) < 0.5 * sum(distance(ones, p) for p in PS[300:])

@@ -71,7 +71,9 @@ class Greedy:
         for p in filter(store.is_solved, store.parameters):
             self.candidates.close(p)
         work = Work.of(store, self.candidates.points[0])
-        self.budget = Budget(store, work, planned) if work and planned and store.problem is store.given else None
+        self.budget = (
+            Budget(store, work, planned) if work and planned and store.problem is store.given else None
+        )
         #: Whether the points stand for others between them.
         self._between = planned is None or planned > len(self.candidates.points)
         self._substitution = Substitution(store, work, self._most_vectors)
