@@ -96,6 +96,19 @@ def test_a_sweep(run):
     assert 0 < monitored <= solves and dimension == 2
 
 
+def test_errors_are_estimated_and_held(run):
+    true = [VECS[1] @ exact(p) for p in ([1.9 * TURN, 0.1], POINT)]
+    assert numbers(run.lines["checked outputs"])[:2] == pytest.approx(true, rel=1e-5)
+    *errors, worst = numbers(run.lines["errors"]).real
+    assert 0 < max(errors[:2]) < 1e-3 < errors[2] == worst
+    estimates = numbers(run.lines["output errors"]).real[:2]
+    assert (estimates > 0).all() and (estimates < 1e-5 * np.abs(true)).all()
+    reasons = [Reason.CONVERGED_ERROR] * 2 + [Reason.DIVERGED_ERROR]
+    assert numbers(run.lines["reasons by error"]).tolist() == reasons
+    for name in ("with units", "without units"):
+        assert np.linalg.norm(numbers(run.lines[name]) - exact(POINT)) < 1e-3 * np.linalg.norm(exact(POINT))
+
+
 def test_options_and_view(run):
     assert run.lines["texts"] == "my_own_ qr DIVERGED_RTOL my_own_snap_ gmres"
     assert run.lines["SNAP Object"].startswith(f"(my_own_) {run.ranks} MPI process")
@@ -121,6 +134,11 @@ MISTAKES = {
     "no parameters": "call SNAPSetTrainingParameters",
     "no operator": "call SNAPSetSplitOperator",
     "bad setting": "'100%s'",
+    "bad projection": "'petrov'",
+    "bad tolerance": "-0.001",
+    "bad weights": "positive and finite",
+    "bad field": "Argument fields is or holds the wrong type",
+    "no errors": "call SNAPSetErrorTolerances",
     "no file": "missing.snap",
     "foreign file": "calls.c",
     "no sweep": "call SNAPSweep first",

@@ -36,6 +36,11 @@ def test_each_callback_and_its_context(run):
     assert min(reasons) > 0 and snapshots == 6
 
 
+def test_errors_in_a_complete_basis_are_small(run):
+    worst, *errors = numbers(run["errors"]).real
+    assert worst == max(errors[:2]) and 0 < min(errors) <= max(errors) < 1e-9
+
+
 def test_text_and_viewers(run):
     assert "my_CONVERGED_" in run
     assert run["SNAP Object"] == "(my_) 1 MPI process"

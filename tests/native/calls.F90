@@ -88,7 +88,8 @@ program calls
   PetscReal, parameter :: rtol = 1e-9
   PetscReal, target :: scale(2) = [0, 4]
   PetscScalar :: outputs(2)
-  PetscReal :: norm
+  PetscReal :: norm, errors(2), output_errors(2)
+  IS :: field
   Mat :: A
   Vec :: b, c, x, gone
   integer :: reasons(2)
@@ -127,6 +128,19 @@ program calls
   PetscCallA(SNAPSweep(snap, two, one, ps, PETSC_TRUE, ierr))
   PetscCallA(SNAPGetSweepOutputs(snap, two, outputs, ierr))
   call Show('assembled', real(outputs, kind(norm)))
+
+  PetscCallA(ISCreateStride(PETSC_COMM_WORLD, two, one, two, field, ierr))
+  PetscCallA(SNAPSetFields(snap, one, [field], ierr))
+  PetscCallA(ISDestroy(field, ierr))
+  PetscCallA(SNAPSetRowWeights(snap, c, ierr))
+  PetscCallA(SNAPSetInnerProduct(snap, PETSC_NULL_MAT, ierr))
+  PetscCallA(SNAPSetProjection(snap, 'minres', ierr))
+  PetscCallA(SNAPSetErrorTolerances(snap, rtol, rtol, PETSC_DEFAULT_REAL, ierr))
+  PetscCallA(SNAPSweep(snap, two, one, ps, PETSC_FALSE, ierr))
+  PetscCallA(SNAPGetSweepErrors(snap, two, errors, ierr))
+  PetscCallA(SNAPGetSweepOutputErrors(snap, two, output_errors, ierr))
+  PetscCallA(SNAPGetErrorNorm(snap, norm, ierr))
+  call Show('errors', [norm, errors, output_errors])
 
   PetscCallA(MatZeroEntries(A, ierr))
   PetscCallA(MatShift(A, entry, ierr))

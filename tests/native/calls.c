@@ -120,6 +120,55 @@ static PetscErrorCode Sweep(Vec x)
   return SNAPDestroy(&snap);
 }
 
+/* Tolerances on the errors alone, with the odd and the even unknowns as fields. */
+static PetscErrorCode Errors(Problem *problem)
+{
+  const PetscScalar   ps[] = {1.9 * TURN, 0.1, Point()[0], Point()[1], 90 * TURN, -80};
+  PetscScalar         training[16][2], outputs[3];
+  PetscReal           errors[3], output_errors[3], worst;
+  SNAPConvergedReason reasons[3];
+  SNAP                snap;
+  IS                  odd;
+  Mat                 M;
+  Vec                 weights;
+  const PetscInt      first = problem->first | 1;
+
+  for (int k = 0; k < 16; k++) training[k][0] = (1 + k / 4 / 3.0) * TURN, training[k][1] = k % 4 / 3.0;
+  PetscCall(ISCreateStride(PETSC_COMM_WORLD, (problem->first + problem->local + 1 - first) / 2, first, 2, &odd));
+  PetscCall(MatDuplicate(problem->terms[0], MAT_COPY_VALUES, &M));
+  PetscCall(VecDuplicate(problem->x, &weights));
+  PetscCall(VecSet(weights, 4));
+  PetscCall(SNAPCreate(PETSC_COMM_WORLD, &snap));
+  PetscCall(SetSplit(snap, problem));
+  PetscCall(SNAPSetOutputVec(snap, problem->vecs[1]));
+  PetscCall(SNAPSetFields(snap, 1, &odd));
+  PetscCall(SNAPSetInnerProduct(snap, M));
+  PetscCall(SNAPSetRowWeights(snap, weights));
+  PetscCall(ISDestroy(&odd));
+  PetscCall(MatDestroy(&M));
+  PetscCall(VecDestroy(&weights));
+  PetscCall(SNAPSetProjection(snap, "galerkin"));
+  PetscCall(SNAPSetErrorTolerances(snap, 1e-3, PETSC_DEFAULT, 1e-2));
+  PetscCall(SNAPSetErrorTolerances(snap, PETSC_DEFAULT, 1e-5, PETSC_DEFAULT));
+  PetscCall(SNAPSetTrainingParameters(snap, 16, 2, training[0]));
+  PetscCall(SNAPSweep(snap, 3, 2, ps, PETSC_FALSE));
+  PetscCall(SNAPGetSweepOutputs(snap, 3, outputs));
+  PetscCall(SNAPGetSweepErrors(snap, 3, errors));
+  PetscCall(SNAPGetSweepOutputErrors(snap, 3, output_errors));
+  PetscCall(SNAPGetSweepReasons(snap, 3, reasons));
+  PetscCall(SNAPGetErrorNorm(snap, &worst));
+  PetscCall(Show("checked outputs", 3, outputs));
+  NUMBERS("errors", errors[0], errors[1], errors[2], worst);
+  NUMBERS("output errors", output_errors[0], output_errors[1], output_errors[2]);
+  NUMBERS("reasons by error", reasons[0], reasons[1], reasons[2]);
+  PetscCall(Solve("with units", snap, problem->x));
+  PetscCall(SNAPSetFields(snap, 0, NULL));
+  PetscCall(SNAPSetInnerProduct(snap, NULL));
+  PetscCall(SNAPSetRowWeights(snap, NULL));
+  PetscCall(Solve("without units", snap, problem->x));
+  return SNAPDestroy(&snap);
+}
+
 static PetscErrorCode Load(Problem *problem)
 {
   SNAP     snap;
@@ -204,6 +253,10 @@ static PetscErrorCode Mistakes(Problem *problem)
   PetscCall(TwoSnapshots(snap));
   REFUSED("no operator", PETSC_ERR_ARG_WRONGSTATE, SNAPSolve(snap, Point(), x));
   REFUSED("bad setting", PETSC_ERR_ARG_WRONG, SNAPSetType(snap, "100%s"));
+  REFUSED("bad projection", PETSC_ERR_ARG_WRONG, SNAPSetProjection(snap, "petrov"));
+  REFUSED("bad tolerance", PETSC_ERR_ARG_WRONG, SNAPSetErrorTolerances(snap, -1e-3, PETSC_DEFAULT, PETSC_DEFAULT));
+  REFUSED("bad weights", PETSC_ERR_ARG_WRONG, SNAPSetRowWeights(snap, problem->vecs[1]));
+  REFUSED("bad field", PETSC_ERR_ARG_WRONG, SNAPSetFields(snap, 1, (IS *)&x));
   REFUSED("no file", PETSC_ERR_FILE_OPEN, SNAPLoad(snap, "missing.snap"));
   REFUSED("foreign file", PETSC_ERR_FILE_UNEXPECTED, SNAPLoad(snap, __FILE__));
   REFUSED("no sweep", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepResiduals(snap, 3, reals));
@@ -224,6 +277,7 @@ static PetscErrorCode Mistakes(Problem *problem)
   PetscCall(SNAPSweep(snap, 2, 2, many[0], PETSC_FALSE));
   REFUSED("wrong length", PETSC_ERR_ARG_SIZ, SNAPGetSweepResiduals(snap, 3, reals));
   REFUSED("not kept", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepCoefficients(snap, N, values));
+  REFUSED("no errors", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepErrors(snap, 2, reals));
   fail = 1;
   REFUSED("theta fails in a sweep", PETSC_ERR_USER, SNAPSweep(snap, 200, 2, many[0], PETSC_FALSE));
   REFUSED("stale sweep", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepResiduals(snap, 2, reals));
@@ -256,6 +310,7 @@ int main(int argc, char **argv)
   PetscCall(ProblemCreate(&problem));
   PetscCall(Forms(&problem));
   PetscCall(Sweep(problem.x));
+  PetscCall(Errors(&problem));
   PetscCall(Load(&problem));
   PetscCall(Mistakes(&problem));
   NUMBERS("interrupts end the program", signal(SIGINT, SIG_DFL) == SIG_DFL);

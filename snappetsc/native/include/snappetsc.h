@@ -28,6 +28,7 @@ typedef enum {
   SNAP_CONVERGED_ESTIMATE      = 3,
   SNAP_CONVERGED_NO_TOLERANCE  = 4,
   SNAP_CONVERGED_FULL_SOLVE    = 5,
+  SNAP_CONVERGED_ERROR         = 6,
   SNAP_DIVERGED_RTOL           = -2,
   SNAP_DIVERGED_SNAPSHOT_LIMIT = -3,
   SNAP_DIVERGED_STAGNATION     = -4,
@@ -38,7 +39,10 @@ typedef enum {
   SNAP_DIVERGED_NAN            = -9,
   SNAP_DIVERGED_INCOMPLETE     = -10,
   SNAP_DIVERGED_ITS            = -11,
-  SNAP_DIVERGED_INDEFINITE     = -12
+  SNAP_DIVERGED_INDEFINITE     = -12,
+  SNAP_DIVERGED_ERROR          = -13,
+  SNAP_DIVERGED_OUTPUT_ERROR   = -14,
+  SNAP_DIVERGED_COST           = -15
 } SNAPConvergedReason;
 
 /* Callbacks. An error code that one returns on any rank is returned by the SNAP call on all. */
