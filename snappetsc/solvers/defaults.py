@@ -12,6 +12,7 @@ _DIRECT = ("lu", "cholesky", "qr", "svd", "redundant")
 # Values of INFOG(1) that ICNTL(14) can cure, and the most percent of extra room that we ask for.
 _OUT_OF_WORK_SPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MOST_WORK_SPACE = 6400
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
 
 
 def create_ksp(comm: PETSc.Comm, prefix: str) -> PETSc.KSP:
@@ -195,6 +196,16 @@ class ManagedKSP:
         code = factor.getMumpsInfog(1), factor.getMumpsInfog(2)
         factor.destroy()
         return code if code[0] < 0 else None
+
+    def mumps_failure(self, code: tuple[int, int], error: Exception) -> str:
+        """The package's own code, and what it means."""
+        option = f"-{self.ksp.getOptionsPrefix()}mat_mumps_icntl_14"
+        cause = f"and {error}"
+        if code[0] in _OUT_OF_WORK_SPACE:
+            cause = f"out of work space: raise {option}, the percent of extra room"
+        elif code[0] in _OUT_OF_MEMORY:
+            cause = "out of memory: use more nodes, or an iterative solver"
+        return f"MUMPS stopped with INFOG(1) = {code[0]}, INFOG(2) = {code[1]}, {cause}"
 
     def enlarge_work_space(self, code: int) -> bool:
         """Whether MUMPS is worth another try. Pivoting can need far more room than its analysis foresaw."""

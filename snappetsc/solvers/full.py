@@ -244,9 +244,7 @@ class FullSolver:
                             defaults.spoilt, self._kept = False, operator
                             return error.solution
                         if code is not None:
-                            error = SnapshotError(
-                                f"MUMPS stopped with INFOG(1) = {code[0]}, INFOG(2) = {code[1]}, and {error}"
-                            )
+                            error = SnapshotError(defaults.mumps_failure(code, error))
                         return self._rescue(system, operator, pmat, error)
             rows = sparse_rows(system.matrix)
             self._scaling = Equilibration.of(AbsoluteMatrix(rows, layout), layout)
