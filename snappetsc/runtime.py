@@ -3,6 +3,7 @@
 import os
 import sys
 
+import numpy as np
 import petsc4py
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the thread limit below reaches it)
 from threadpoolctl import threadpool_limits
@@ -15,6 +16,11 @@ if "petsc4py.PETSc" not in sys.modules:
 
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
+
+if np.dtype(PETSc.RealType) != np.float64:
+    raise ImportError(
+        f"snappetsc needs a PETSc in double precision, but {PETSc.__file__} has {np.dtype(PETSc.RealType)}"
+    )
 
 # Ranks already fill the cores; BLAS threads on top of them only compete.
 if not any(name in os.environ for name in _THREAD_VARIABLES):

@@ -1,10 +1,13 @@
 """Replicated arrays to distributed PETSc objects."""
 
+import runpy
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from snappetsc import runtime
 from snappetsc.interop import to_mat, to_vec
 
 pytestmark = pytest.mark.mpi
@@ -30,3 +33,9 @@ def test_complex_values_are_refused_on_every_rank():
     for convert, values in ((to_mat, sp.diags([1, 1, 1j])), (to_mat, [[1], [1j]]), (to_vec, [1, 1j])):
         with pytest.raises(ValueError, match="this PETSc has real scalars"):
             convert(values)
+
+
+def test_a_petsc_in_single_precision_is_refused_at_the_start(monkeypatch):
+    monkeypatch.setattr(runtime.PETSc, "RealType", np.float32)
+    with pytest.raises(ImportError, match=r"needs a PETSc in double precision, but .* has float32"):
+        runpy.run_path(runtime.__file__)
