@@ -93,8 +93,11 @@ def pytest_runtest_makereport(item, call):
     if WORLD.size == 1:
         return report
     _wait_for_other_ranks(report)
-    if MIXED and (different := replicas.first_difference()) and report.passed:
-        report.outcome, report.longrepr = "failed", f"{different} differs between ranks: broadcast it"
+    if MIXED and (different := replicas.differences()) and report.passed:
+        report.outcome, report.longrepr = (
+            "failed",
+            f"These differ between ranks, so broadcast them: {different}",
+        )
     outcomes = WORLD.allgather((report.outcome, report.longreprtext if report.failed else report.longrepr))
     failed = [rank for rank, (outcome, _) in enumerate(outcomes) if outcome == "failed"]
     skips = [reason for outcome, reason in outcomes if outcome == "skipped"]

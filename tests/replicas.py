@@ -16,11 +16,17 @@ from snappetsc.applications import eigenvalues, inverse
 from snappetsc.applications.energy import Energy
 from snappetsc.applications.minimize import Minimizer
 from snappetsc.kernel.lstsq import VARIANTS
+from snappetsc.parallel import collectives, gram_schmidt
 from snappetsc.sampling.anchor import Anchor
 from snappetsc.sampling.request import RowRequest
 from snappetsc.sampling.scoring import RowScorer
 from snappetsc.training.basis import Basis
+from snappetsc.training.calibration import Calibrator
+from snappetsc.training.candidates import Candidates
+from snappetsc.training.expanders.substitution import Substitution
 from snappetsc.training.solving import SnapshotSolver
+from snappetsc.training.surrogate import Surrogate
+from snappetsc.training.survey import Survey
 
 WORLD = MPI.COMM_WORLD
 #: The name and digest of each value since the test began.
@@ -31,12 +37,22 @@ def _ranks(owner):
     return owner.getComm().size
 
 
-# The owner, a function, the argument to compare or None for the result, and the ranks of its first argument.
+# The owner, a function, what to compare, and the ranks of its first argument.
+# What to compare is the name of an argument, None for the result, or an index into the result.
 _REPLICATED = [
     *(
         (SNAP, name, None, _ranks)
-        for name in ("sweep", "sensitivities", "getSampledRows", "getSingularValues")
+        for name in ("sweep", "sensitivities", "getSampledRows", "getSingularValues", "getTraining")
     ),
+    (Calibrator, "measure", None, lambda calibrator: calibrator._comm.size),
+    (Calibrator, "calibration", None, lambda calibrator: calibrator._comm.size),
+    (Survey, "assess", None, lambda survey: survey.comm.size),
+    (Survey, "assess_again", None, lambda survey: survey.comm.size),
+    (Surrogate, "answer", None, lambda surrogate: surrogate.store.problem.rows.comm.size),
+    (Candidates, "worth", "places", lambda candidates: candidates._comm.size),
+    (Substitution, "_gain", None, lambda expander: expander._store.problem.rows.comm.size),
+    (collectives, "_allreduce", None, lambda comm: comm.size),  # differs if the ranks give different types
+    (gram_schmidt, "extend", 1, lambda comm: comm.size),
     *((bounds, name, None, _ranks) for name in ("pointwise", "perturbed", "nearest", "uniform")),
     (inverse, "fit_parameters", None, _ranks),
     (eigenvalues, "find_eigenvalues", None, lambda mats: _ranks(mats[0])),
@@ -56,7 +72,8 @@ def _contents(value):
         return [_contents(getattr(value, f.name)) for f in dataclasses.fields(value) if f.name not in local]
     if isinstance(value, (tuple, list)):
         return list(map(_contents, value))
-    return value.tobytes() if isinstance(value, (np.ndarray, np.generic)) else repr(value)
+    is_array = isinstance(value, (np.ndarray, np.generic))
+    return (value.dtype.char, zlib.crc32(value.tobytes())) if is_array else repr(value)
 
 
 def _traced(function, argument, ranks):
@@ -67,8 +84,9 @@ def _traced(function, argument, ranks):
         result = function(*arguments, **keywords)
         given = signature.bind(*arguments, **keywords).arguments
         if ranks(next(iter(given.values()))) == WORLD.size:
-            value = result if argument is None else given[argument]
-            name = f"{argument or 'the result'} of {function.__qualname__}"
+            named = isinstance(argument, str)
+            value = given[argument] if named else result if argument is None else result[argument]
+            name = f"{argument if named else 'the result'} of {function.__qualname__}"
             trace.append((name, zlib.crc32(repr(_contents(value)).encode())))
         return result
 
@@ -83,9 +101,9 @@ def install():
         setattr(owner, name, _traced(getattr(owner, name), argument, ranks))
 
 
-def first_difference():
-    """What the ranks first disagreed on since the last call, or None. Collective."""
+def differences():
+    """What the ranks have disagreed on since the last call, earliest first. Collective."""
     traces = WORLD.allgather(trace)
     different = [entries[0][0] for entries in zip(*traces) if len(set(entries)) > 1]
     trace.clear()
-    return different[0] if different else None
+    return list(dict.fromkeys(different))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .collectives import Comm, column_norms, largest, on_first, total
+from .collectives import Comm, broadcast, column_norms, from_first, largest, on_first, total
 
 # A unit column that shrinks below this in a later pass was rounding error inside the old span.
 _SURVIVAL = 1e-3
@@ -38,11 +38,14 @@ def extend(
             break
         # Later columns lean on one that was rounding error, so it may go only if they lose nothing by it.
         shares = (np.abs(inner) / np.where(norms > 0, norms, 1.0)).max(axis=1, initial=0.0)
-        block, again = _within(comm, block, np.minimum(_SURVIVAL, 4 * _EPS / np.maximum(shares, _EPS)))
+        floors = from_first(comm, np.minimum(_SURVIVAL, 4 * _EPS / np.maximum(shares, _EPS)))
+        block, again = _within(comm, block, floors)
         inner = again @ inner
         if block.shape[1] == 0:
             break
-    return block if column is None else block / column, np.vstack([outer, inner]) * scales
+    coordinates = np.ascontiguousarray(np.vstack([outer, inner]) * scales)
+    broadcast(comm, coordinates)  # each rank's own would give parts of Q H that do not fit together
+    return block if column is None else block / column, coordinates
 
 
 def _project(

@@ -57,9 +57,8 @@ class Fields:
         masks = [self.labels == k for k in range(self.count)]
         peaks = largest(self.comm, [sizes[mask].max(initial=0.0) for mask in masks])
         shares = sizes / np.where(peaks > 0, peaks, 1.0)[self.labels]
-        sums = total(
-            self.comm, [np.bincount(self.labels, each, self.count) for each in (shares**2, sizes > 0)]
-        )
+        local = [np.bincount(self.labels, each, self.count) for each in (shares**2, sizes > 0)]
+        sums = total(self.comm, np.array(local, float))  # on a rank with no rows they are integers
         return peaks * np.sqrt(sums[0] / np.maximum(sums[1], 1))
 
 

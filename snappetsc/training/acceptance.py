@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import SnapshotError
 from ..online.reasons import Reason
 from ..online.results import Sweep
+from ..parallel.collectives import from_first
 from .events import logged
 from .greedy import Greedy
 from .history import Training, TrainingStep
@@ -64,7 +65,8 @@ class Rounds:
         swept = np.flatnonzero(~(candidates.waiting & dear))[: _FEW if cut_short else None]
         self.skipped = candidates.points[candidates.waiting & dear]
         self._result = result = sweeper.sweep(candidates.points[swept], False)
-        self._errors = None if result.errors is None else model.relative_errors(result)
+        errors = None if result.errors is None else model.relative_errors(result)
+        self._errors = from_first(sweeper.basis.layout.comm, errors)
         self._count += 1
         if cut_short:
             return True

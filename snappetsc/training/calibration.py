@@ -66,7 +66,7 @@ class Calibrator:
             unit = block / peaks
             sizes = peaks * np.sqrt(np.abs(field_products(fields, self._inner, unit, unit, diagonal=True)))
         outputs = self._outputs(np.asfortranarray(block))
-        return sizes if outputs is None else np.vstack([sizes, np.abs(outputs)])
+        return from_first(self._comm, sizes if outputs is None else np.vstack([sizes, np.abs(outputs)]))
 
     def observe(self, p: Any, residual: float, x: np.ndarray, error: np.ndarray) -> None:
         """Take note of a full solve, with a sample of the error that it has."""

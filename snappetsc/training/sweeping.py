@@ -175,9 +175,10 @@ class Sweeper:
 
     def _agree(self, result: Sweep, index: int, reasons: np.ndarray) -> None:
         result.reasons[index] = reasons[0]
-        for values in (result.reasons, result.errors, result.output_errors):
-            if values is not None:
-                values[index] = from_first(self.basis.layout.comm, values[index])
+        arrays = [each for each in (result.reasons, result.errors, result.output_errors) if each is not None]
+        firsts = from_first(self.basis.layout.comm, [each[index] for each in arrays])
+        for values, first in zip(arrays, firsts):
+            values[index] = first
 
     def record(self, result: Sweep, index: int, solution: np.ndarray) -> float:
         """Enter the true residuals of a solution, and return what the tolerance must cover."""

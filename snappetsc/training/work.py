@@ -4,6 +4,7 @@ The unit is about a second on one core. Only ratios matter, and a factor of two 
 """
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
@@ -58,14 +59,19 @@ class Work:
             store.goal.limits is not None,
         )
 
+    @property
+    def _fill(self) -> float:
+        """The entries to the power 1.25. Unlike pow, sqrt rounds alike on all ranks."""
+        return self.entries * sqrt(sqrt(self.entries))
+
     def factorisation(self, real: bool = True) -> float:
-        return OVERHEAD + 2e-8 * self.entries**1.25 * (1 if real else 2)
+        return OVERHEAD + 2e-8 * self._fill * (1 if real else 2)
 
     def direct(self, bandwidth: int | None) -> float:
         """One of many direct solves, with nothing learnt from it. A ``bandwidth`` means a band solver."""
         if bandwidth is not None:
             return 4e-5 + 1e-7 * self.size * (1 + self.sides) + 16 * self.size * bandwidth**2 / _SPEED
-        return 2e-4 + 1e-8 * self.entries**1.25 + 3e-8 * self.entries * self.sides
+        return 2e-4 + 1e-8 * self._fill + 3e-8 * self.entries * self.sides
 
     def point(self, basis_size: float, galerkin: bool) -> float:
         """One small problem. Least squares is a staircase, which stays thin with two terms."""
@@ -74,7 +80,7 @@ class Work:
             solve = min(basis_size, 60 * (2 + self.sides)) if self.terms <= 2 else self.terms * basis_size
             solve *= 1.8 if self.errors else 1
         norms = 4 * self.terms * self.sides * (3 if self.errors else 1)
-        return (solve + norms) * basis_size**2 * (3 if self.is_complex else 1) / _SPEED
+        return (solve + norms) * basis_size * basis_size * (3 if self.is_complex else 1) / _SPEED
 
     def substitution(self, basis_size: int) -> float:
         """With the orthogonalisation of its vector."""

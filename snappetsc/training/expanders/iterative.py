@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ...online.parameters import parameter_key
+from ...parallel.collectives import from_first
 from ...problems.magnitudes import apply
 from ...problems.protocol import LinearSystem
 from ...problems.residuals import relative_norm
@@ -60,7 +61,7 @@ class PartialSolve:
         store, solver = survey.store, survey.store.full.solver
         if self._fresh is None:
             self._fresh = max(solver.iterations, default=1) / solver.digits
-        wanted, digits = 3 * gain * residual, round(-math.log10(gain), 3)
+        wanted, digits = 3 * gain * residual, from_first(survey.comm, round(-math.log10(gain), 3))
         anew = _SET_UP + self._fresh * digits
         fresh = bool(self._kept) and sum(self._kept) / len(self._kept) * digits > anew
         for restart in range(_MOST_RESTARTS):
