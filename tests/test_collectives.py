@@ -7,11 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from families import IS_COMPLEX
 from mpi4py import MPI
 
 ROOT = Path(__file__).resolve().parents[1]
-R, POINTS, SCALAR = 4, 200, 16 if IS_COMPLEX else 8
+R, POINTS, SCALAR = 4, 200, 8  # a real problem stays real on a complex build
 # The most calls: a snapshot solve, set-up apart from the solves, a sweep, and a solve.
 BUDGETS = {"split": (10, 155, 7, 5), "rows": (15, 315, 9, 9)}
 
