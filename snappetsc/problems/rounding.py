@@ -1,7 +1,6 @@
 """How much a split operator magnifies the rounding errors in x = X c."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..parallel.collectives import total
 from ..parallel.random import uniform
@@ -26,16 +25,7 @@ def magnification(problem: SplitProblem, basis: np.ndarray, scale: np.ndarray | 
             products = stored(scaled(problem.terms_image(basis * noise[:, np.newaxis]), scale))
             squares += (np.abs(products) ** 2).sum(axis=0).reshape(squares.shape[::-1]).T / _PROBES
     else:
-        for matrices, values in ((terms.own, basis), (terms.ghost, terms.ghosts(basis))):
-            for sums, matrix in zip(squares, matrices):
-                weights = _squared_column_norms(matrix, scale)
-                for rows in row_blocks(*values.shape):
-                    sums += weights[rows] @ np.abs(values[rows]) ** 2
+        for weights, values in zip(terms.squared_column_norms(scale), (basis, terms.ghosts(basis))):
+            for rows in row_blocks(*values.shape):
+                squares += weights[:, rows] @ np.abs(values[rows]) ** 2
     return np.sqrt(total(columns.comm, squares))
-
-
-def _squared_column_norms(matrix: sp.csr_matrix, scale: np.ndarray | None) -> np.ndarray:
-    sizes = np.abs(matrix.data)
-    if scale is not None:
-        sizes *= np.repeat(scale, np.diff(matrix.indptr))
-    return np.bincount(matrix.indices, sizes**2, matrix.shape[1])

@@ -39,6 +39,7 @@ class SparseTerms:
         self.ghost: list[sp.csr_matrix] = []
         self.ghost_columns = np.empty(0, np.int64)
         self._fetch: Callable[[np.ndarray], np.ndarray] | None = None
+        self._norms: tuple[np.ndarray | None, list[np.ndarray]] | None = None
         if columns.local < columns.size:
             foreign = [m.indices[(m.indices < columns.start) | (m.indices >= columns.stop)] for m in matrices]
             self.ghost_columns = np.unique(np.concatenate(foreign))
@@ -50,6 +51,20 @@ class SparseTerms:
         """The rows of a distributed array that the ghost columns meet. Collective."""
         self._fetch = self._fetch or fetcher(self.columns, self.ghost_columns)
         return self._fetch(basis)
+
+    def squared_column_norms(self, scale: np.ndarray | None) -> list[np.ndarray]:
+        """(terms, columns) for the scaled local rows: of the own columns, then of any ghost columns."""
+
+        def squares(matrix: sp.csr_matrix) -> np.ndarray:
+            sizes = np.abs(matrix.data) * (1.0 if scale is None else np.repeat(scale, np.diff(matrix.indptr)))
+            return np.bincount(matrix.indices, sizes**2, matrix.shape[1])
+
+        if self._norms is None or self._norms[0] is not scale:
+            self._norms = (
+                scale,
+                [np.array(list(map(squares, part))) for part in (self.own, self.ghost) if part],
+            )
+        return self._norms[1]
 
     def whole(self, theta: np.ndarray) -> sp.csr_matrix:
         """The local rows of the combination, with global column indices."""

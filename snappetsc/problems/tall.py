@@ -1,5 +1,6 @@
 """A rank's rows of a tall matrix such as [A(p) X, b(p)], which need not be held in memory."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -22,9 +23,8 @@ def product(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """``matrix @ factor``, without the complex copy of a real matrix that NumPy would make."""
     if np.iscomplexobj(matrix) or not np.iscomplexobj(factor):
         return (factor.T @ matrix.T).T  # in Fortran order, as a basis is
-    result = np.empty((len(matrix), *factor.shape[1:]), np.complex128, order="F")
-    result.real, result.imag = matrix @ factor.real.copy(), matrix @ factor.imag.copy()
-    return result
+    parts = np.ascontiguousarray(factor).reshape(len(factor), math.prod(factor.shape[1:])).view(np.float64)
+    return np.asfortranarray((matrix @ parts).view(np.complex128).reshape(len(matrix), *factor.shape[1:]))
 
 
 class Tall(Protocol):

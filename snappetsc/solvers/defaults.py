@@ -174,6 +174,9 @@ class ManagedKSP:
         # symmetric strategy. That one took half the time and gained two digits on the rail and heat models.
         if IS_COMPLEX and self._choice() == ("lu", "umfpack") and self._structure.diagonal_pivots:
             wanted["mat_umfpack_strategy"] = "symmetric"
+        # Without large fronts, supernodes cost more than they save: twice the time on 2-d meshes.
+        if self._choice() == ("cholesky", "cholmod") and self.owns_pc and not self._structure.bulky:
+            wanted["mat_cholmod_factor"] = "simplicial"
         if self._work_space is not None:
             wanted["mat_mumps_icntl_14"] = str(self._work_space)
         ours = [name for name in wanted if not database.hasName(name)]

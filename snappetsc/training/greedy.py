@@ -33,7 +33,8 @@ from .work import Work
 
 _MOST_FAILURES, _TESTS = 40, 2
 # A region is halved only if it has this many snapshots, and if they vary along at most this many axes or the
-# user has set the limit: halving one axis of many leaves the basis nearly as large.
+# user has set the limit: halving one axis of many leaves the basis nearly as large. Nor does it pay after
+# real shifts, whose vectors serve the whole range.
 _FEWEST_TO_HALVE, _MOST_AXES = 8, 4
 _MOST_VECTORS = 1000
 # Sampled rows leave about this much more error in x than all rows do. To choose them twice would be dear.
@@ -196,8 +197,6 @@ class Greedy:
         if len(ps) < _FEWEST_TO_HALVE:
             return None
         spreads = on_first(self.store.problem.rows.comm, lambda: self._space.coordinates(ps).std(axis=0))
-        pays = (
-            np.count_nonzero(spreads) <= _MOST_AXES
-            or self._settings.max_basis_size != Settings.max_basis_size
-        )
+        pays = np.count_nonzero(spreads) <= _MOST_AXES and not self._substitution.needed
+        pays |= self._settings.max_basis_size != Settings.max_basis_size
         return int(np.argmax(spreads)) if pays and spreads.max() > 0 else None

@@ -31,9 +31,7 @@ class RealShift:
         ):
             return False
         p = survey.candidates.points[worst]
-        if parameter_key(p) in self._tried or not np.iscomplexobj(
-            coefficients_at(problem.theta, p, problem.rows)
-        ):
+        if not np.iscomplexobj(coefficients_at(problem.theta, p, problem.rows)):
             return False
         symmetry, centre = survey.surrogate.projections.symmetry, self._centre(survey, worst)
         if (
@@ -48,16 +46,16 @@ class RealShift:
             or (real := on_first(survey.comm, lambda: symmetry.real_stand_in(theta))) is None
         ):
             return False
-        self._tried |= {parameter_key(p), parameter_key(centre)}
+        self._tried.add(parameter_key(centre))
         residual = survey.surrogate.answer(centre).residual
         try:
             solution = store.full.solve(
                 centre, None, problem.combination(real, problem.rhs.local(centre)), True
             )
         except SnapshotError:
-            self._failed = True
+            self._failed, self._substitution.needed = True, False
             return False
-        region.real = True
+        region.real = self._substitution.needed = True
         store.study(centre, solution, stand_in=True)
         store.add(centre, solution.values, FINE_RANK_TOLERANCE)
         survey.report(TrainingStep(centre, residual, store.size))

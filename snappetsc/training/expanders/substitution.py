@@ -37,12 +37,16 @@ class Substitution:
         #: The number of full solves at which the factors were left, and for how many more they will be.
         self._left_at, self._rest = -1, 0
         self._poor = 0
+        #: Whether the factors are at real shifts, which are worth having for their substitutions alone.
+        self.needed = False
         #: The points by which progress is judged, with their last residuals and the factors that they lacked.
         self._watched, self._residuals, self._lacking = np.empty(0, int), np.empty(0), np.empty(0)
 
     def serves(self, survey: Survey) -> bool:
         """Whether the next factors would be used for more than their own solve."""
         work, store, size = self._work, self._store, survey.surrogate.region.q.count
+        if work is not None and self.needed:
+            return size < self._most(survey.surrogate.region)
         if (
             work is None
             or store.full.solves < self._left_at + self._rest
@@ -56,7 +60,7 @@ class Substitution:
 
     def expand(self, survey: Survey, worst: int) -> bool:
         store, region, work = self._store, survey.surrogate.region, self._work
-        spent = store.full.solves <= self._left_at + self._rest
+        spent = store.full.solves <= self._left_at + (0 if self.needed else self._rest)
         if spent or not (
             self.serves(survey) and work and store.full.solver.kept == "factors" and region.parameters
         ):
@@ -145,8 +149,12 @@ class Substitution:
         rhs = problem.rhs.terms @ np.kron(phi.T, np.eye(count))
         residuals = real_if_possible(comm, problem.termwise(np.repeat(theta, count, axis=0), x) - rhs)
         scaled = residuals if scale is None else residuals * scale[:, np.newaxis]
-        norms = column_norms(comm, scaled)
-        factors = 1 / np.where(norms > 0, norms, np.inf)
+        # Points count alike, and the right-hand sides of one by their relative residuals.
+        norms, sizes = column_norms(
+            comm, scaled, rhs if scale is None else rhs * scale[:, np.newaxis]
+        ).reshape(2, -1, count)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        factors = (1 / sizes / (norms / sizes).max(axis=1, keepdims=True).clip(1e-300)).ravel()
         if np.iscomplexobj(residuals) and self._store.full.solver.real_factors:
             residuals, scaled = (np.hstack([each.real, each.imag]) for each in (residuals, scaled))
             factors = np.tile(factors, 2)

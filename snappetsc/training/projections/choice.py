@@ -28,7 +28,7 @@ _MANY_TERMS, _SKETCH_WORK = 5, 4e5
 # Definiteness is checked at this many extreme parameters.
 _EXTREMES = 6
 # From this many rows, the orthogonalisation of the images is a large part of training.
-_LARGE = 20_000
+_LARGE = 5000
 
 
 def fully_split(problem: Problem) -> bool:
@@ -120,10 +120,9 @@ class Projections:
     def _exact(self, kept: _Kept, problem: SplitProblem, training: bool) -> ResidualTerms:
         if not training:
             return FactoredTerms(problem, self._store.scale)
-        kept.exact = kept.exact or GrowingTerms(problem, self._store.scale)
         # A search that follows another must see all that the first one missed.
-        large = problem.rows.size >= _LARGE and not self._searched
-        kept.exact.coarse = large and self._store.full.substitutions > 0
+        rough = problem.rows.size >= _LARGE and not self._searched and not has_normal_form(problem)
+        kept.exact = kept.exact or GrowingTerms(problem, self._store.scale, rough)
         return kept.exact
 
     def for_training(self, region: Snapshots) -> Projection:

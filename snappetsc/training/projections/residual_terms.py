@@ -3,11 +3,11 @@
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...online.cells import ResidualPencil
-from ...parallel.collectives import column_norms, total
-from ...parallel.random import uniform
+from ...parallel.collectives import column_norms
+from ...parallel.layout import Layout
+from ...parallel.sketch import SparseSketch
 from ...parallel.tsqr import tsqr
 from ...problems.protocol import Problem
 from ...problems.rounding import magnification
@@ -27,7 +27,8 @@ from ..snapshots import FINE_RANK_TOLERANCE, GrowingQR
 _COLUMNS_AT_ONCE = 16
 #: A sketch has this many rows, and gives norms within this factor for all but one vector in a million.
 _SKETCH_ROWS, SKETCH_SPREAD = 96, 1.6
-_SKETCH_ENTRIES = 4
+# A sketch that is minimised starts with the first number of rows, and keeps the second for each basis vector.
+_FIRST_SKETCH_ROWS, _ROWS_A_VECTOR = 1024, 8
 # What a column adds to the span of the others is dropped below this multiple of its rounding error.
 _DROPPED = 8 * float(np.finfo(float).eps)
 
@@ -73,34 +74,45 @@ class FactoredTerms:
 
 
 class GrowingTerms:
-    """The QR factorisation of the row-scaled [b, A_1 x_1 ... A_Q x_1, A_1 x_2 ...], for a growing basis."""
+    """The QR factorisation of the row-scaled [b, A_1 x_1 ... A_Q x_1, A_1 x_2 ...], for a growing basis.
+
+    For a ``rough`` result, which is enough to steer a search, it is that of a sketch. Nothing of size n is
+    then stored, and what lies outside the span by rounding alone is dropped, as half of a Krylov basis does.
+    """
 
     exact = True
 
-    def __init__(self, problem: SplitProblem, scale: np.ndarray | None) -> None:
-        self._problem, self._scale, self._size = problem, scale, 0
-        self._terms, self._noise = GrowingQR(problem.rows), np.empty((problem.theta.count, 0))
-        self._terms.extend(
-            stored(scaled(problem.terms_image(np.empty((problem.columns.local, 0)), True), scale)),
-            FINE_RANK_TOLERANCE,
-        )
-        self._first = self._terms.r.shape[1]
-        self._normal, self._normal_noise = None, np.empty((problem.theta.count**2, 0))
-        if has_normal_form(problem):
-            self._normal = GrowingQR(problem.columns)
+    def __init__(self, problem: SplitProblem, scale: np.ndarray | None, rough: bool) -> None:
+        self._problem, self._scale, self._rough = problem, scale, rough
+        self._sketch: SparseSketch | None = None
+        self._start(_FIRST_SKETCH_ROWS)
+
+    def _start(self, rows: int) -> None:
+        problem, layout = self._problem, self._problem.rows
+        self._sketch = SparseSketch(layout, rows) if self._rough and 4 * rows <= layout.size else None
+        self._terms = GrowingQR(layout if self._sketch is None else Layout.even(layout.comm, rows))
+        self._terms.extend(self._images(np.empty((problem.columns.local, 0)), True), FINE_RANK_TOLERANCE)
+        self._size, self._first = 0, self._terms.r.shape[1]
+        self._noise, self._normal_noise = (np.empty((problem.theta.count**k, 0)) for k in (1, 2))
+        self._normal = GrowingQR(problem.columns) if has_normal_form(problem) else None
+        if self._normal is not None:
             self._normal.extend(normal_rhs(problem), FINE_RANK_TOLERANCE)
-        #: Whether to drop what lies outside the span by rounding alone, as half of a Krylov basis does.
-        self.coarse = False
+
+    def _images(self, columns: np.ndarray, with_rhs: bool = False) -> np.ndarray:
+        images, layout = (
+            stored(scaled(self._problem.terms_image(columns, with_rhs), self._scale)),
+            self._terms.q.layout,
+        )
+        return images if self._sketch is None else self._sketch.of(images)[layout.start : layout.stop]
 
     def of(self, basis: np.ndarray) -> tuple[tuple[ResidualPencil, ...], ResidualPencil | None]:
         problem = self._problem
+        if self._sketch is not None and self._sketch.rows < _ROWS_A_VECTOR * basis.shape[1]:
+            self._start(2 * _ROWS_A_VECTOR * basis.shape[1])
         while (new := basis[:, self._size : self._size + _COLUMNS_AT_ONCE]).shape[1]:
-            images, noise = (
-                stored(scaled(problem.terms_image(new), self._scale)),
-                magnification(problem, new, self._scale),
-            )
+            images, noise = self._images(new), magnification(problem, new, self._scale)
             tolerances = np.full(noise.size, FINE_RANK_TOLERANCE)
-            if self.coarse:
+            if self._rough:
                 norms = column_norms(problem.rows.comm, images)
                 tolerances = np.fmax(
                     tolerances, _DROPPED * noise.T.ravel() / np.where(norms > 0, norms, np.inf)
@@ -120,35 +132,26 @@ class GrowingTerms:
 class SketchedTerms:
     """A few random combinations of the rows of those columns (Balabanov and Nouy, 2019), for a growing basis.
 
-    Work and memory grow as Q r, where an R factor takes (Q r)^2.
+    They measure a residual, but are too few to minimise one. Work and memory grow as Q r, and not as (Q r)^2.
     """
 
     exact = False
 
     def __init__(self, problem: SplitProblem, scale: np.ndarray | None) -> None:
-        self._problem, self._scales, layout = problem, both_scales(scale), problem.rows
-        draws = np.array(
-            [uniform(0, 20 + k, np.arange(layout.start, layout.stop)) for k in range(_SKETCH_ENTRIES)]
-        ).T
-        # Each row goes to one sum in each of a few groups, with a random sign.
-        height = _SKETCH_ROWS // _SKETCH_ENTRIES
-        picks = (draws * 2 * height).astype(int)
-        places, signs = (
-            picks // 2 + height * np.arange(_SKETCH_ENTRIES),
-            (2 * (picks % 2) - 1) / _SKETCH_ENTRIES**0.5,
-        )
-        pointers = _SKETCH_ENTRIES * np.arange(layout.local + 1)
-        self._sketch = sp.csc_matrix((signs.ravel(), places.ravel(), pointers), (_SKETCH_ROWS, layout.local))
+        self._problem, self._scales = problem, both_scales(scale)
+        self._sketch = SparseSketch(problem.rows, _SKETCH_ROWS)
         self._rhs = self._sketched(problem.terms_image(np.empty((problem.columns.local, 0)), True))
         self._columns = self._rhs[:, :, :0]
         self._noise = np.empty((len(self._scales), problem.theta.count, 0))
 
     def _sketched(self, tall: Tall) -> np.ndarray:
-        sums = np.zeros((len(self._scales), _SKETCH_ROWS, tall.shape[1]), tall.dtype)
-        for rows, block in tall.blocks():
-            for found, scale in zip(sums, self._scales):
-                found += self._sketch[:, rows] @ (block if scale is None else block * scale[rows, np.newaxis])
-        return total(self._problem.rows.comm, sums)
+        images = stored(tall)
+        return np.array(
+            [
+                self._sketch.of(images if each is None else images * each[:, np.newaxis])
+                for each in self._scales
+            ]
+        )
 
     def of(self, basis: np.ndarray) -> tuple[tuple[ResidualPencil, ...], ResidualPencil | None]:
         problem = self._problem
