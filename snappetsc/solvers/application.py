@@ -108,4 +108,5 @@ class SolverOperator:
         values = flip(
             operator.through(lambda *blocks: solve_columns(ksp, self.mat, *blocks, **more), block, guess)
         )
-        return values if after is None else values * after
+        with np.errstate(all="ignore"):  # a failed solve may hold infinity
+            return values if after is None else values * after

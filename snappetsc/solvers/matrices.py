@@ -27,7 +27,9 @@ def interleave(block: np.ndarray) -> np.ndarray:
 
 
 def deinterleave(block: np.ndarray) -> np.ndarray:
-    return block[0::2] + 1j * block[1::2]
+    values = block[0::2].astype(complex)
+    values.imag = block[1::2]
+    return values
 
 
 def _blocked(blocks: np.ndarray, like: sp.csr_matrix) -> sp.csr_matrix:

@@ -8,6 +8,7 @@ from ..errors import SnapshotError
 from ..online.reasons import Reason
 from ..online.results import Sweep
 from ..parallel.collectives import from_first
+from ..online.space import inside
 from .events import logged
 from .greedy import Greedy
 from .history import Training, TrainingStep
@@ -51,11 +52,12 @@ class Rounds:
                 greedy.run()
         if greedy.stopped == Reason.DIVERGED_SNAPSHOT_LIMIT and greedy.most_snapshots < self._limit:
             greedy.stopped = None
-        if store.count == 0:
-            if greedy.candidates.failures:
-                raise SnapshotError(f"training found no snapshot: {greedy.candidates.failures[0][2]}")
-            # The zero solution meets the tolerance everywhere.
-            store.add(greedy.candidates.points[0], np.zeros((store.problem.columns.local, 1)))
+        if store.count == 0 and greedy.candidates.failures:
+            raise SnapshotError(f"training found no snapshot: {greedy.candidates.failures[0][2]}")
+        for region in store.regions:
+            if not region.parameters:  # the zero solution meets the tolerance, or the search never came here
+                p = greedy.candidates.points[inside(region.box, greedy.candidates.points)][0]
+                store.add(p, np.zeros((store.problem.columns.local, 1)))
 
     def accept(self, sweeper: Sweeper) -> bool:
         """False asks for another round."""

@@ -23,6 +23,8 @@ _TRIAL, _MOST_WASTED = 0.08, 0.4
 # Progress is judged on so many points. A step measures the second number, and each is measured so many times.
 _SAMPLE, _POINTS_A_STEP, _PASSES = 12, 30, 3
 _MOST_DIGITS = 8
+# Near a resonance, the error that rounding leaves can be overestimated this much.
+_FAR_BEYOND = 100
 
 
 class Budget:
@@ -127,5 +129,5 @@ class Budget:
         if model.rtol is not None and not (model.limits and model.limits.default):
             beyond = result.residuals > model.rtol
         if model.limits is not None:
-            beyond |= (model.relative_errors(result) > 3 * model.limits.pair).any(axis=1)
+            beyond |= (model.relative_errors(result) > _FAR_BEYOND * model.limits.pair).any(axis=1)
         return from_first(sweeper.basis.layout.comm, beyond & (result.reasons == Reason.DIVERGED_ROUNDING))

@@ -25,6 +25,8 @@ _ASYMPTOTIC, _NEGLIGIBLE = 0.03, 100.0
 _TRUSTED = 0.3
 # A quantity that no full solve shows this far above its rounding error is zero.
 _ZERO = 30.0
+# One sample of an error may be this much too small by chance.
+_CHANCE = 5.0
 # So many solves keep their vectors, from which all is measured again if the fields or outputs change.
 _KEPT_WHOLE = 5
 
@@ -153,8 +155,8 @@ class Calibrator:
         )
         scales = self._noise_scales(model, ps, lengths.copy())
         noise = errors / np.where(scales > 0, scales, np.inf)
-        if len(solved):  # one sample may be small by chance
-            noise = np.maximum(noise, np.median(noise, axis=0))
+        if len(solved):
+            noise = np.clip(np.median(noise, axis=0), noise, _CHANCE * noise)
         residuals = np.array([each.residual for each in solved])
         if saved is not None:
             zero &= saved.zero > 0

@@ -39,6 +39,8 @@ _FEWEST_TO_HALVE, _MOST_AXES = 8, 4
 _MOST_VECTORS = 1000
 # Sampled rows leave about this much more error in x than all rows do. To choose them twice would be dear.
 _SAMPLING_LOSS = 2.0
+# A band is halved in advance if it would reach this share of max_basis_size, into at most so many pieces.
+_EARLY_SHARE, _MOST_PIECES, _SNAPSHOTS_A_PIECE = 0.55, 12, 8
 
 
 class Greedy:
@@ -84,9 +86,10 @@ class Greedy:
             self.candidates.hold_back()
             if store.goal.names_errors and settings.type != "apsnap":
                 self.candidates.target /= _SAMPLING_LOSS
+        self._real_shift = RealShift(self._substitution)
         #: The ways to a snapshot, cheapest first.
         self._expanders: list[Expander] = [
-            RealShift(self._substitution),
+            self._real_shift,
             PartialSolve(),
             FullSolve(settings.max_snapshots),
         ]
@@ -102,16 +105,16 @@ class Greedy:
                 store, self.projections, box, self._space, self._outputs, self._settings.kernel
             )
             survey = Survey(surrogate, self.candidates, self._estimators, self._report)
-            if (axis := self._search(survey)) is None:
+            if (cut := self._search(survey)) is None:
                 self.candidates.add(survey.passed[0], np.minimum(survey.passed[1], self.candidates.target))
                 finished += 1
             else:
                 self.candidates.reopen(survey.members)
-                store.halve(surrogate.region, axis)
+                store.halve(surrogate.region, *cut)
         self._confirm &= self.stopped is not None  # a further run only adds to a basis that has passed
 
-    def _search(self, survey: Survey) -> int | None:
-        """Returns the axis along which to halve the region, or None once there is no more to do in it."""
+    def _search(self, survey: Survey) -> tuple[int, np.ndarray] | None:
+        """Returns an axis, and parameters that a cut across it should halve; None once all is done."""
         confirmed, tests = not self._confirm, 0
         while self.stopped is None:
             confirmed &= not (survey.shaken() and self._confirm)
@@ -123,14 +126,21 @@ class Greedy:
             elif worst is None and not confirmed:
                 confirmed = not self._between or survey.unseen_pass(self._settings.seed)
             elif worst is None:
-                if tests >= _TESTS or (p := self._untested(survey, remote=tests > 0)) is None:
+                if (
+                    tests * len(self.store.regions) >= _TESTS
+                    or (p := self._untested(survey, remote=tests > 0)) is None
+                ):
                     region.tested = region.q.count if tests else region.tested
                     return None
                 tests = tests + 1 if self._passes(survey, p) else 0
             elif (
                 region.q.count >= self._settings.max_basis_size and (axis := self._widest(region)) is not None
             ):
-                return axis
+                return axis, np.array(region.parameters)
+            elif not region.parameters and self._too_wide(survey, worst):
+                return int(np.argmax(self._space.high > self._space.low)), self.candidates.points[
+                    survey.members
+                ]
             else:
                 confirmed = not self._confirm
                 self._expand(survey, worst)
@@ -181,6 +191,16 @@ class Greedy:
             true = take_snapshot(survey, p)
             return true is not None and limits is not None and bool((true <= limits.pair).all())
         return True
+
+    def _too_wide(self, survey: Survey, worst: int) -> bool:
+        """Whether a band had better be halved before its first snapshot, since work grows as r squared."""
+        room = _SNAPSHOTS_A_PIECE * (len(self.store.regions) + 1) <= min(
+            self.most_snapshots, len(self.candidates.points)
+        )
+        room &= len(self.store.regions) < _MOST_PIECES and len(survey.members) >= 2 * _SNAPSHOTS_A_PIECE
+        return (
+            room and self._real_shift.foresees(survey, worst) > _EARLY_SHARE * self._settings.max_basis_size
+        )
 
     def _most_vectors(self, region: Snapshots) -> int:
         """The size at which substitutions end."""

@@ -150,10 +150,10 @@ class SnapshotStore:
             else columns[:, :width]
         )
 
-    def halve(self, region: Snapshots, axis: int) -> None:
-        """Replace a region by two, each with about half of its snapshots."""
-        values = flatten(np.array(region.parameters))[:, axis]
-        levels = np.unique(values)
+    def halve(self, region: Snapshots, axis: int, ps: np.ndarray) -> None:
+        """Replace a region by two, each with about half of these parameters."""
+        values = flatten(np.array(region.parameters).reshape(-1, *ps.shape[1:]))[:, axis]
+        levels = np.unique(flatten(ps)[:, axis])
         cut = levels[len(levels) // 2 - 1] / 2 + levels[len(levels) // 2] / 2
         cut = cut if cut > levels[len(levels) // 2 - 1] else levels[len(levels) // 2]
         lower, upper = region.box.copy(), region.box.copy()
