@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,9 @@ from ..kernel import lstsq
 from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
 from .tall import product, row_blocks
+
+# From this many terms, a second copy of them is worth the time that it saves in each sum.
+_MANY_TERMS = 5
 
 
 def combine(factors: Sequence[complex] | np.ndarray, matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
@@ -68,6 +72,9 @@ class SparseTerms:
 
     def whole(self, theta: np.ndarray) -> sp.csr_matrix:
         """The local rows of the combination, with global column indices."""
+        if len(self.own) >= _MANY_TERMS:
+            pattern, entries = self._by_entry
+            return sp.csr_matrix((entries @ theta, pattern.indices, pattern.indptr), shape=pattern.shape)
         count, terms = self.own[0].shape[0], self.own + self.ghost
         # Filled a block at a time, or SciPy's sums hold three copies. Room that is not used is not touched.
         room = sum(term.nnz for term in terms)
@@ -84,6 +91,24 @@ class SparseTerms:
             values[first : first + block.nnz], indices[first : first + block.nnz] = block.data, block.indices
         used = slice(pointers[-1])
         return sp.csr_matrix((values[used], indices[used], pointers), shape=(count, self.columns.size))
+
+    @cached_property
+    def _by_entry(self) -> tuple[sp.csr_matrix, sp.csc_matrix]:
+        """The pattern, and a column for each term with its values at the pattern's entries."""
+        pattern = self.pattern()
+        pattern.sort_indices()
+
+        def keys(matrix: sp.csr_matrix) -> np.ndarray:
+            return (
+                np.repeat(np.arange(matrix.shape[0]) * self.columns.size, np.diff(matrix.indptr))
+                + matrix.indices
+            )
+
+        terms = [self._joined(own, self.ghost[k] if self.ghost else None) for k, own in enumerate(self.own)]
+        known, pointers = keys(pattern), np.cumsum([0, *(term.nnz for term in terms)])
+        places = np.concatenate([np.searchsorted(known, keys(term)) for term in terms])
+        values = np.concatenate([term.data for term in terms])
+        return pattern, sp.csc_matrix((values, places, pointers), shape=(pattern.nnz, len(terms)))
 
     def pattern(self) -> sp.csr_matrix:
         """The union of the terms' patterns, with global column indices."""
@@ -134,7 +159,8 @@ class SparseImage:
         return np.result_type(self.mixing, self.basis, self.rhs, *(term.dtype for term in self.terms.own))
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for rows in row_blocks(*self.shape):
+        # Each block cuts each term, which takes as long as a product with a few thousand rows.
+        for rows in row_blocks(self.shape[0], self.shape[1] // (1 + len(self.terms.own) // _MANY_TERMS)):
             own, ghost = (
                 [row_range(term, rows) for term in terms] for terms in (self.terms.own, self.terms.ghost)
             )

@@ -71,7 +71,13 @@ class Surrogate:
         """How many points are worth measuring for one step."""
         size = self.region.q.count + 1
         return (
-            int(np.clip((2e7 + 10 * size * self.store.problem.rows.size) / size**3, 8, 256))
+            int(
+                np.clip(
+                    (2e7 + 10 * size * self.store.problem.rows.size) / size**3,
+                    8,
+                    256 if self.store.goal.limits is None else 48,
+                )
+            )
             if self.cheap
             else 6
         )

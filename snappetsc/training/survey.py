@@ -162,7 +162,7 @@ class Survey:
 
     def _unseen(self, count: int, seed: int, stream: int) -> np.ndarray:
         space, box, known = self.surrogate.space, self.surrogate.box, self.candidates.points
-        named, draws = known[self.candidates.named], 4 * len(self.store.regions)
+        named, draws = known[self.candidates.named], 4 * len(self.store.regions) - 3
         rim = round(_RIM_SHARE * count) if fills_box(space, named) else 0
         # Drawn among all points, so that the gaps across a region's boundary are tried too.
         between = scattered(space, distinct(known), draws * (count - rim), seed, stream)

@@ -75,10 +75,10 @@ class Work:
 
     def point(self, basis_size: float, galerkin: bool) -> float:
         """One small problem. Least squares is a staircase, which stays thin with two terms."""
-        solve = basis_size / 3
-        if not galerkin:
-            solve = min(basis_size, 60 * (2 + self.sides)) if self.terms <= 2 else self.terms * basis_size
-            solve *= 1.8 if self.errors else 1
+        if galerkin:
+            return (basis_size / 3 + 3 * self.terms * self.sides) * basis_size**2 / _SPEED
+        solve = min(basis_size, 60 * (2 + self.sides)) if self.terms <= 2 else self.terms * basis_size
+        solve *= 1.8 if self.errors else 1
         norms = 4 * self.terms * self.sides * (3 if self.errors else 1)
         return (solve + norms) * basis_size * basis_size * (3 if self.is_complex else 1) / _SPEED
 

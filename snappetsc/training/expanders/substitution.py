@@ -21,7 +21,7 @@ from ..work import Work
 # Below this many entries a solve is cheap, and snapshots give the smallest basis. A sweep along a line
 # that has taken this many goes on with substitutions in any case: they are then nearly as good.
 _FEWEST_ENTRIES, _MANY_SNAPSHOTS = 20_000, 24
-_MOST_POINTS, _WATCHED = 8, 48
+_MOST_POINTS, _WATCHED = 8, 32
 # A direction is left out below this share of the leading one, and a vector below this part outside the basis.
 _MINOR, _NEW = 0.03, 1e-11
 _LONGEST_REST = 15
@@ -127,7 +127,9 @@ class Substitution:
             ]
         else:
             members = members[
-                np.argsort(-badness, kind="stable")[: min(_MOST_POINTS, store.problem.theta.count // 2 or 1)]
+                np.argsort(-badness, kind="stable")[
+                    : min(_MOST_POINTS, max(1, store.problem.theta.count - 3))
+                ]
             ]
         ps, size = candidates.points[members], region.q.count
         vectors = store.full.substitute(self._directions(survey, store.problem, ps))

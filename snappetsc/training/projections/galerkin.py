@@ -25,6 +25,7 @@ class GalerkinTerms:
             if each is not None:
                 self._scale = each if self._scale is None else self._scale * each
         self._terms = np.empty((problem.theta.count, 0, 0))
+        self._pencil: Pencil | None = None
 
     def _tested(self, basis: np.ndarray, tall: Tall) -> np.ndarray:
         sums = np.zeros((basis.shape[1], tall.shape[1]), np.result_type(basis, tall.dtype))
@@ -35,6 +36,8 @@ class GalerkinTerms:
     def of(self, basis: np.ndarray) -> Pencil:
         """Collective."""
         problem, count = self._problem, len(self._terms)
+        if self._pencil is not None and self._terms.shape[1] == basis.shape[1]:
+            return self._pencil
         if not self.hermitian and basis.shape[1] > self._terms.shape[1]:
             self._terms = self._terms[:, :0, :0]  # new rows would need products with the adjoints
         while (size := self._terms.shape[1]) < basis.shape[1]:
@@ -46,7 +49,8 @@ class GalerkinTerms:
             terms[:, :, size:] = new
             self._terms = terms
         rhs = problem.pencil(self._tested(basis, problem.terms_image(basis[:, :0], with_rhs=True))).rhs
-        return Pencil(self._terms, rhs)
+        self._pencil = Pencil(self._terms, rhs)
+        return self._pencil
 
 
 class Galerkin:
