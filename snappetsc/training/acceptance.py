@@ -7,8 +7,8 @@ import numpy as np
 from ..errors import SnapshotError
 from ..online.reasons import Reason
 from ..online.results import Sweep
-from ..parallel.collectives import from_first
 from ..online.space import inside
+from ..parallel.collectives import from_first
 from .events import logged
 from .greedy import Greedy
 from .history import Training, TrainingStep
