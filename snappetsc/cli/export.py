@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..applications.realization import Sampler, find_poles, realize
-from ..io.state_space import Poles
+from ..io.state_space import BandPoles
 from .job import Job
 from .summary import frequency_text
 
@@ -35,7 +35,7 @@ def export(sampler: Sampler, omega: np.ndarray, tol: float, arguments: Namespace
     return [failure for failure in failures if failure]
 
 
-def _list(poles: Poles, arguments: Namespace, job: Job) -> None:
+def _list(poles: BandPoles, arguments: Namespace, job: Job) -> None:
     count = len(poles.values)
     shown = count if arguments.poles == "" else min(count, _MOST_LISTED)
     job.say("poles", f"{count} resolved in the band" + (f"; the first {shown}:" if shown < count else ""))

@@ -13,7 +13,7 @@ from .atomic import atomic_path
 
 
 @dataclass(frozen=True, eq=False)
-class Poles:
+class BandPoles:
     """Poles by rising frequency. Of a conjugate pair, only the one above the real axis is listed."""
 
     values: np.ndarray  #: complex, in rad/s
@@ -47,7 +47,7 @@ class StateSpace:
     C: np.ndarray
     D: np.ndarray
     error: float = np.nan  #: the largest that the check found, relative as the tolerance is
-    poles: Poles = Poles(np.empty(0, complex))  #: those of the system in the band; A has others too
+    poles: BandPoles = BandPoles(np.empty(0, complex))  #: those of the system in the band; A has others too
     failure: str | None = None  #: why the model is not what was asked for
 
     def __iter__(self) -> Iterator[np.ndarray]:

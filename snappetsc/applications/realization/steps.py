@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...io.results import FrequencyResponse
-from ...io.state_space import Poles, StateSpace
+from ...io.state_space import BandPoles, StateSpace
 from . import vector_fitting
 from .samples import UNDAMPED, Samples, across_band, near_poles
 from .truncation import truncate
@@ -46,18 +46,18 @@ def realize(sampler: Sampler, omega: np.ndarray, tol: float) -> StateSpace:
     return replace(model, error=error, poles=poles, failure=failure)
 
 
-def find_poles(sampler: Sampler, omega: np.ndarray, tol: float) -> Poles:
+def find_poles(sampler: Sampler, omega: np.ndarray, tol: float) -> BandPoles:
     """The poles that show in H, and whose natural frequency is in the range of ``omega``."""
     fit, samples = _checked_fit(sampler, omega, tol)
     return sampler.once(lambda: _in_band(_genuine(fit, samples), fit, samples))
 
 
-def _in_band(values: np.ndarray, fit: RationalFit, samples: Samples) -> Poles:
+def _in_band(values: np.ndarray, fit: RationalFit, samples: Samples) -> BandPoles:
     omega = samples.omega
     low = 0 if omega[0] <= 0 <= omega[-1] else abs(omega).min()
     values = values[(abs(values) >= low) & (abs(values) <= abs(omega).max())]
     failure = None if fit.excess <= 1 else "some poles may be missing: no fit of H met the tolerance"
-    return Poles(values[np.argsort(abs(values))], failure)
+    return BandPoles(values[np.argsort(abs(values))], failure)
 
 
 def _checked_fit(sampler: Sampler, omega: np.ndarray, tol: float) -> tuple[RationalFit, Samples]:
