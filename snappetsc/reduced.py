@@ -92,6 +92,18 @@ class ReducedModel:
             model.calibration.zero[model.pieces[0].quantities.fields :].reshape(-1, *model.rhs_shape).copy()
         )
 
+    def getOutputPeaks(self) -> np.ndarray | None:
+        """The largest size that training saw of each of a point's outputs, if errors are estimated."""
+        zero, calibration = self.getZeroOutputs(), self._model.calibration
+        if zero is None or calibration is None:
+            return None
+        return np.where(zero, 0.0, calibration.peaks[-len(zero) :].reshape(zero.shape))
+
+    def getErrorTolerances(self) -> tuple[float | None, float | None, float | None]:
+        """Those in force, in the order of `setErrorTolerances`."""
+        limits = self._model.limits
+        return (None, None, None) if limits is None else (limits.solution, limits.outputs, limits.floor)
+
     def setTolerances(self, rtol: float | None = None) -> None:
         """Set the relative residual that a point must meet to be marked converged."""
         if rtol is None:

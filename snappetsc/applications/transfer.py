@@ -3,8 +3,11 @@
 PETSc is imported only when a system is built, so `load` works where there is none.
 """
 
+import copy
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,11 @@ import numpy as np
 from ..errors import FileFormatError, NotConvergedError, SNAPError
 from ..io.results import FrequencyResponse
 from ..online.reasons import Reason
+from ..online.tolerances import DEFAULT_ERROR
+from ..parallel.ownership import Collective
 from ..reduced import ReducedModel
+from .realization import Realizable, Sampler
+from .transfer_errors import Judged
 from .transfer_form import TransferForm
 
 __all__ = [
@@ -27,6 +34,8 @@ __all__ = [
 # A longer sweep is trained on this many of its points, and then on any of the others that miss. With many
 # inputs a point is dear, and training measures each of its points several times.
 _MOST_TRAINING_POINTS = 600
+# Of a state-space model's tolerance, the share that the samples of H may use.
+_SAMPLED_SHARE = 0.03
 
 
 def first_order(
@@ -75,15 +84,19 @@ def load(path: str | os.PathLike[str]) -> "ReducedTransferFunction":
     return ReducedTransferFunction(model, form)
 
 
-class TransferFunction:
+class TransferFunction(Realizable, Collective):
     """A system from `first_order` or `second_order`. Its methods are collective; it is a context manager.
 
-    ``snap`` is the SNAP that does the work, with omega as its parameter: set the tolerance (by default
-    1e-6), the solver and all else on it, or call its ``setFromOptions``.
+    ``snap`` is the SNAP that does the work, with omega as its parameter: set the tolerances (by default an
+    error of 1e-4 and a residual of 1e-6), the solver and all else on it, or call its ``setFromOptions``.
     """
+
+    _instead_of_copy = "use save() and load()"
 
     def __init__(self, snap: Any, form: TransferForm, cleanup: ExitStack) -> None:
         self.snap = snap
+        #: The number of outputs and of inputs.
+        self.shape = form.feed_through.shape
         self._form = form
         self._cleanup = cleanup
         self._trained = np.empty(0)
@@ -103,17 +116,57 @@ class TransferFunction:
     def sweep(self, omega: Any) -> FrequencyResponse:
         """H at each frequency, in rad/s. Trains first wherever the model is not yet good enough."""
         omega = self._agreed(omega)
+        judged = self._sweep(omega)
+        if judged.standard is not None and len(judged.points):
+            with self._outputs_to(judged.needed):
+                better = self._sweep(omega[judged.points]).response
+            better.reasons[:] = judged.standard.verdicts(better)
+            _enter(better, judged.points, judged.response)
+        return judged.response
+
+    def _sweep(self, omega: np.ndarray) -> Judged:
         if not len(self._trained) or omega.min() < self._trained[0] or omega.max() > self._trained[-1]:
             self.train(omega)
         try:
             sweep = self.snap.sweep(omega, coefficients=False)
-            if self._is_settled(omega[(sweep.reasons <= 0) & (sweep.reasons != Reason.DIVERGED_ROUNDING)]):
-                return self._form.response(sweep)
         except NotConvergedError:
             if self._is_settled(omega):
                 raise
-        self._train(omega)
-        return self._form.response(self.snap.sweep(omega, coefficients=False))
+            self._train(omega)
+            sweep = self.snap.sweep(omega, coefficients=False)
+        missed = np.flatnonzero((sweep.reasons <= 0) & (sweep.reasons != Reason.DIVERGED_ROUNDING))
+        if not self._is_settled(omega[missed]):
+            self._train(omega[missed])
+            _enter(self.snap.sweep(omega[missed], coefficients=False), missed, sweep)
+        whole_range = omega.min() <= self._trained[0] and omega.max() >= self._trained[-1]
+        return self._form.judged(sweep, self.snap.getReducedModel(), whole_range)
+
+    @contextmanager
+    def _outputs_to(self, tol: float) -> Iterator[None]:
+        """For a while, train the outputs to this tolerance. To miss it is no error, and costs no fallback."""
+        snap, settings = self.snap, self.snap._settings  # no setter takes a tolerance back
+        try:
+            snap.setErrorTolerances(outputs=min(tol, snap.getErrorTolerances()[1] or tol))
+            snap.setErrorIfNotConverged(False)
+            snap.setFallback("none")
+            yield
+        finally:
+            snap._settings = settings
+
+    @contextmanager
+    def _sampling(self, tol: float) -> Iterator[Sampler]:
+        from ..parallel.collectives import on_first
+
+        with self._outputs_to(_SAMPLED_SHARE * tol):
+            yield Sampler(self.sweep, partial(on_first, self.snap.getComm().tompi4py()))
+
+    def _own_tolerance(self) -> float:
+        return self.snap.getErrorTolerances()[1] or DEFAULT_ERROR
+
+    def _band(self, omega: Any) -> np.ndarray:
+        if omega is None and not len(self._trained):
+            raise SNAPError("there is no band yet: give omega, or call train or sweep first")
+        return self._trained if omega is None else self._agreed(omega)
 
     def _is_settled(self, missed: np.ndarray) -> bool:
         """Whether training has already done what it can for these points."""
@@ -130,7 +183,7 @@ class TransferFunction:
         comm = self.snap.getComm().tompi4py()
         with together(comm):
             if comm.rank == 0:
-                model.save(path, metadata=self._form.to_metadata())
+                model.save(path, metadata=self._form.to_metadata() | {"band": self._trained[[0, -1]]})
 
     def destroy(self) -> None:
         """Free the SNAP and the copies of the matrices. PETSc objects that the user gave are left alone."""
@@ -143,22 +196,50 @@ class TransferFunction:
         self.destroy()
 
     def _agreed(self, omega: Any) -> np.ndarray:
-        from ..parallel.collectives import together
+        from ..parallel.collectives import agreed
 
-        with together(self.snap.getComm().tompi4py()):
-            return _frequencies(omega)
+        return agreed(self.snap.getComm().tompi4py(), lambda: _frequencies(omega), "omega")
 
 
-class ReducedTransferFunction:
+class ReducedTransferFunction(Realizable):
     """A saved transfer function, from `load`. ``model`` is its ReducedModel, which holds the tolerance."""
 
     def __init__(self, model: Any, form: TransferForm) -> None:
         self.model = model
+        #: The number of outputs and of inputs.
+        self.shape = form.feed_through.shape
         self._form = form
+
+    def __copy__(self) -> "ReducedTransferFunction":
+        return type(self)(copy.copy(self.model), self._form)
 
     def sweep(self, omega: Any) -> FrequencyResponse:
         """H at each frequency, in rad/s. Where the model is not good enough, the reason is negative."""
-        return self._form.response(self.model.sweep(_frequencies(omega), coefficients=False))
+        sweep = self.model.sweep(_frequencies(omega), coefficients=False)
+        return self._form.judged(sweep, self.model, whole_range=False).response
+
+    def _sampling(self, tol: float) -> AbstractContextManager[Sampler]:
+        if self.model.getOutputPeaks() is None:
+            raise ValueError(
+                "this saved model has no error estimates, so nothing made from it can be checked: train it "
+                "again, with no tolerance named or with one on the error"
+            )
+        return nullcontext(Sampler(self.sweep))
+
+    def _own_tolerance(self) -> float:
+        return self.model.getErrorTolerances()[1] or DEFAULT_ERROR
+
+    def _band(self, omega: Any) -> np.ndarray:
+        if omega is None and "band" not in self.model.metadata:
+            raise SNAPError("this saved model does not hold its band: give omega")
+        return _frequencies(self.model.metadata["band"] if omega is None else omega)
+
+
+def _enter(part: Any, points: np.ndarray, whole: Any) -> None:
+    """Put a later sweep or response, of some points, in their places."""
+    for name in ("outputs", "output_errors", "H", "errors", "residuals", "reasons"):
+        if getattr(whole, name, None) is not None:
+            getattr(whole, name)[points] = getattr(part, name)
 
 
 def _frequencies(omega: Any) -> np.ndarray:

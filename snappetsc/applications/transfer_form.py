@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..io.results import FrequencyResponse
+from ..reduced import ReducedModel
+from .transfer_errors import Judged, Standard
 
 _KEY = "transfer_function"
 
@@ -31,12 +33,33 @@ class TransferForm:
     def rhs_theta(self, omega: np.ndarray) -> tuple[complex, complex]:
         return 1, 1j
 
-    def response(self, sweep: Any) -> FrequencyResponse:
-        outputs, inputs = self.feed_through.shape
-        H = sweep.outputs.reshape(len(sweep.parameters), outputs * (1 + self.stacked_outputs), inputs)
-        if self.stacked_outputs:
-            H = H[:, :outputs] + 1j * H[:, outputs:]
-        return FrequencyResponse(sweep.parameters, H + self.feed_through, sweep.residuals, sweep.reasons)
+    def _parts(self, values: np.ndarray) -> np.ndarray:
+        """Values for the SNAP's outputs, as points x (1, or 2 if they are stacked) x outputs x inputs."""
+        return values.reshape(-1, 1 + self.stacked_outputs, *self.feed_through.shape)
+
+    def response(self, sweep: Any, model: ReducedModel) -> FrequencyResponse:
+        parts, zero = self._parts(sweep.outputs), model.getZeroOutputs()
+        H = (parts[:, 0] + 1j * parts[:, 1] if self.stacked_outputs else parts[:, 0]) + self.feed_through
+        arrays = [np.array(sweep.parameters), H, sweep.residuals.copy(), sweep.reasons.copy()]
+        if sweep.output_errors is not None and zero is not None:
+            arrays.append(self._parts(sweep.output_errors).sum(axis=1))
+            arrays.append(self._parts(zero)[0].all(axis=0) & (self.feed_through == 0))
+        return FrequencyResponse(*arrays)
+
+    def judged(self, sweep: Any, model: ReducedModel, whole_range: bool) -> Judged:
+        """With the tolerance on the outputs applied to H. A sweep of the whole range shows its own peaks."""
+        response, peaks = self.response(sweep, model), model.getOutputPeaks()
+        _, tol, floor = model.getErrorTolerances()
+        if tol is None or floor is None or peaks is None or response.errors is None:
+            return Judged(response, None, np.empty(0, int), 0.0)
+        known = response.peaks()
+        if not whole_range:
+            known = np.maximum(known, self._parts(peaks)[0].max(axis=0) - abs(self.feed_through))
+        standard = Standard(tol, floor, known)
+        used = np.maximum(abs(self._parts(sweep.outputs)), floor * self._parts(peaks)).sum(axis=1)
+        points, needed = standard.overrated(response, used)
+        response.reasons[points] = standard.verdicts(response)[points]
+        return Judged(response, standard, points, needed)
 
     def to_metadata(self) -> dict[str, Any]:
         fields = {"factors": _pairs(self.factors), "feed_through": _pairs(self.feed_through)}

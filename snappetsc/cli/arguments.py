@@ -22,15 +22,15 @@ Compute H(i omega) at many frequencies from a few full solves, for
 """
 _EPILOG = """\
 Options with one dash go to PETSc. The most useful:
-  -snap_rtol 1e-6          the relative residual that every point must meet
+  -snap_rtol R             hold every point to a relative residual, and to --tol only if that is given
   -snap_max_snapshots N    the most full solves
   -snap_monitor, -snap_view, -log_view, -snap_ksp_type ..., -snap_pc_type ...
 
-Exit status: 0 if every point met the tolerance, 1 if some did not (the files are
-still written), 2 for an error.
+Exit status: 0 if every point met the tolerance, 1 if some did not or an export
+failed its check (the files are still written), 2 for an error.
 
 example:
-  snappetsc sweep rail.mat --omega 1e-4:1e2:5000 --output H.npz --plot bode.png -snap_rtol 1e-8
+  snappetsc sweep rail.mat --omega 1e-4:1e2:5000 --output H.npz --plot bode.png --tol 1e-6
 """
 _ROLE_HELP = {
     "A": "first order: the state matrix",

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..applications.realization import Sampler, find_poles, realize
+from ..applications.realization import Realizable
 from ..io.state_space import BandPoles
 from .job import Job
 from .summary import frequency_text
@@ -12,14 +12,14 @@ from .summary import frequency_text
 _MOST_LISTED = 10  # poles, unless --poles asks for them
 
 
-def export(sampler: Sampler, omega: np.ndarray, tol: float, arguments: Namespace, job: Job) -> list[str]:
+def export(function: Realizable, omega: np.ndarray, arguments: Namespace, job: Job) -> list[str]:
     """Write what was asked for, and return what it lacks."""
     if arguments.export is None:
         with job.timed("poles"):
-            model, poles = None, find_poles(sampler, omega, tol)
+            model, poles = None, function.poles(omega, check=False)
     else:
         with job.timed("export"):
-            model = realize(sampler, omega, tol)
+            model = function.to_state_space(omega, check=False)
         poles = model.poles
         stability = "stable" if model.stable else "not stable"
         job.say("state space", f"order {model.order}, {stability}, error {model.error:.1e} on the band")

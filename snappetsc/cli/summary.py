@@ -5,8 +5,11 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..io.results import FrequencyResponse
+from ..io.results import FrequencyResponse, name_entries
 from ..io.systems import SystemMatrices
+from ..online.reasons import Reason
+from ..online.tolerances import ErrorTolerances
+from ..reduced import ReducedModel
 from .arguments import targets
 from .job import Job
 
@@ -23,6 +26,12 @@ def describe_system(system: SystemMatrices, shift: float | None) -> str:
         names.append(f"shift {shift:g}")
     states = system.matrices["A" if system.order == 1 else "K"].shape[:1] or (1,)
     return f"{'first' if system.order == 1 else 'second'} order, {states[0]} states: {', '.join(names)}"
+
+
+def describe_tolerances(model: ReducedModel, rtol: float | None) -> str:
+    solution, outputs, _ = model.getErrorTolerances()
+    named = {"H": outputs, "the states": solution, "the residual": rtol}
+    return ", ".join(f"{tol:g} in {what}" for what, tol in named.items() if tol) or "as saved"
 
 
 def frequency_text(omega: float, arguments: Namespace) -> str:
@@ -45,11 +54,25 @@ def _peak(H: np.ndarray) -> tuple[int, float]:
     return best, peak
 
 
+def worst_error(response: FrequencyResponse) -> float | None:
+    """The estimate, relative to each value of H or to 1e-3 of its entry's peak; None if there is none."""
+    if response.errors is None or response.zero is None:
+        return None
+    scale = np.maximum(abs(response.H), ErrorTolerances.floor * response.peaks())
+    with np.errstate(all="ignore"):
+        ratios = np.where(response.zero | (response.errors == 0), 0, response.errors / scale)
+    return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
+
+
 def summarise(response: FrequencyResponse, arguments: Namespace, job: Job) -> None:
     if job.quiet or not job.first:
         return
     points, outputs, inputs = response.H.shape
     met = response.reasons > 0
+    if direct := np.count_nonzero(response.reasons == Reason.CONVERGED_FULL_SOLVE):
+        job.say("solved directly", f"{direct} of {points} points")
+    if (error := worst_error(response)) is not None:
+        job.say("error in H", f"{error:.1e} at worst, by estimate, down to 60 dB below each entry's peak")
     job.say(
         "worst residual", f"{response.residuals.max():.2e}; {met.sum()} of {points} points met the tolerance"
     )
@@ -58,6 +81,8 @@ def summarise(response: FrequencyResponse, arguments: Namespace, job: Job) -> No
         index, peak = _peak(response.H)
         text += f"; the 2-norm peaks at {peak:.6g}, at {frequency_text(response.omega[index], arguments)}"
     job.say("H", text)
+    if response.zero is not None and response.zero.any():
+        job.say("", f"zero to rounding: {name_entries(response.zero)}")
 
 
 def summarise_work(arguments: Namespace, job: Job) -> None:

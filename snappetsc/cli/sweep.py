@@ -3,26 +3,31 @@
 import os
 import re
 from argparse import Namespace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..applications import transfer
-from ..applications.realization import Sampler
 from ..io.checks import Contents
 from ..io.frequencies import parse_frequencies
 from ..io.results import FrequencyResponse
 from ..io.saved import is_saved_model
 from ..io.systems import SystemMatrices, read_system
 from ..online.reasons import Reason
-from ..online.tolerances import DEFAULT_RTOL
+from ..online.tolerances import DEFAULT_ERROR, ErrorTolerances
 from .arguments import flags_on_matrices
 from .export import export
 from .job import MISSED, Job
 from .petsc import running_petsc
 from .results import check_fit, check_targets, write_response
-from .summary import describe_system, frequency_text, summarise, summarise_work
+from .summary import (
+    describe_system,
+    describe_tolerances,
+    frequency_text,
+    summarise,
+    summarise_work,
+    worst_error,
+)
 
 
 def run_sweep(arguments: Namespace, job: Job) -> int:
@@ -48,13 +53,10 @@ def _deliver(function: Any, response: FrequencyResponse, advice: str, arguments:
         failures.append(
             f"{where}, the first at {frequency_text(response.omega[missed[0]], arguments)}. {advice}"
         )
+    elif (error := worst_error(response) or 0.0) > 10 * (arguments.tol or DEFAULT_ERROR):
+        job.warn(f"warning: every point met its tolerance, but H may be off by {error:.1e}: see --tol")
     if arguments.export is not None or arguments.poles is not None:
-        sampler = Sampler(function.sweep)
-        if job.comm is not None:
-            from ..parallel.collectives import on_first
-
-            sampler = Sampler(function.sweep, partial(on_first, job.comm))
-        failures += export(sampler, response.omega, arguments.tol or 1e-4, arguments, job)
+        failures += export(function, response.omega, arguments, job)
     summarise_work(arguments, job)
     for failure in failures:
         job.warn(failure)
@@ -81,15 +83,18 @@ def _from_saved_model(arguments: Namespace, job: Job) -> int:
     with job.timed("read"), job.together():
         function = transfer.load(arguments.model[0])
         omega = _omega(arguments, {})
-        check_fit(arguments, function._form.feed_through.shape, omega)
+        check_fit(arguments, function.shape, omega)
         try:
             function.model.setTolerances(None if rtol == "" else float(rtol or ""))
         except ValueError:
             raise ValueError(f"-snap_rtol must be a positive number, not {rtol or ''!r}") from None
+        if arguments.tol is not None:
+            function.model.setErrorTolerances(outputs=arguments.tol)
     job.say("model", f"{arguments.model[0]}, saved")
     with job.timed("sweep"), job.together():
         response = function.sweep(omega)
     job.say("full solves", f"0, with a basis of {function.model.getBasisSize()} vectors")
+    job.say("tolerance", describe_tolerances(function.model, float(rtol) if rtol else None))
     advice = "A saved model serves the range and tolerance that it was trained for."
     return _deliver(function, response, advice, arguments, job)
 
@@ -104,7 +109,7 @@ def _from_matrices(arguments: Namespace, job: Job) -> int:
         running_petsc(arguments.petsc, job),
         _built(system, arguments.shift or 0.0) as function,
     ):
-        check_fit(arguments, function._form.feed_through.shape, omega)
+        check_fit(arguments, function.shape, omega)
         job.say("system", describe_system(system, arguments.shift))
         del system
         return _deliver(function, *_train_and_sweep(function, omega, arguments, job), arguments, job)
@@ -128,34 +133,29 @@ def _train_and_sweep(
 
     snap, given = function.snap, PETSc.Options("snap_").hasName
     snap.setReporting(progress=not arguments.quiet)
-    snap.setTolerances(DEFAULT_RTOL)
     snap.setFromOptions()
+    floor = (
+        snap.getErrorTolerances()[2] or ErrorTolerances.floor
+    )  # to name it has errors estimated in any case
+    snap.setErrorTolerances(outputs=arguments.tol, output_floor=floor)
     rtol, limit = snap.getTolerances()
-    if not (arguments.save_model or given("error_if_not_converged") or given("converged_reason")):
-        # Nothing between the points matters, so never solve more often than there are points.
-        snap.setTolerances(max_snapshots=min(limit, len(np.unique(omega))))
     with job.timed("train"):
         function.train(omega)
     with job.timed("sweep"):
         response = function.sweep(omega)
-        # Near a pole, rounding in the basis can hide whether a point passes. Its full solve can tell.
-        unsure = np.flatnonzero((response.reasons == Reason.DIVERGED_ROUNDING) & (response.residuals <= rtol))
-        if 0 < len(unsure) <= limit - snap.getSolveCount() and not given("fallback"):
-            snap.setFallback("ksp")
-            solved = function.sweep(omega[unsure])
-            for name in ("H", "residuals", "reasons"):
-                getattr(response, name)[unsure] = getattr(solved, name)
     training = snap.getTraining()
     if training.failures:
         advice = f"Note that {training.failures[0][1]}."
     elif len(training.history) >= limit:
         advice = "Training ran out of full solves: raise -snap_max_snapshots."
     else:
-        advice = "More snapshots would not help: raise -snap_rtol, or use --shift to move away from a pole."
+        advice = (
+            "More snapshots would not help: raise the tolerance, or use --shift to move away from a pole."
+        )
     if arguments.save_model:
         function.save(arguments.save_model)
         if training.reason < 0 and (response.reasons > 0).all():
             job.warn(f"warning: the saved model misses the tolerance in part of this range. {advice}")
     job.say("full solves", f"{snap.getSolveCount()}, for a basis of {snap.getBasisSize()} vectors")
-    job.say("tolerance", f"{rtol:g}")
+    job.say("tolerance", describe_tolerances(snap.getReducedModel(), rtol))
     return response, advice

@@ -24,6 +24,11 @@ class FrequencyResponse:
     errors: np.ndarray | None = None  #: in the shape of H; the estimate of each value's absolute error
     zero: np.ndarray | None = None  #: outputs x inputs; true for the entries that are zero to rounding
 
+    def peaks(self) -> np.ndarray:
+        """outputs x inputs: the largest size of each entry, over the points that met the tolerance if any did."""
+        met = self.reasons > 0
+        return np.nan_to_num(abs(self.H[met] if met.any() else self.H), posinf=0.0).max(axis=0)
+
     def write(
         self, path: str | os.PathLike[str], *, touchstone: str | None = None, reference: float = 50.0
     ) -> None:

@@ -5,6 +5,7 @@ Only samples of H(i omega) are used, so any projection serves, and so does a sav
 result at frequencies that neither step has seen.
 """
 
+from .interface import Realizable
 from .steps import Sampler, find_poles, realize
 
-__all__ = ["Sampler", "find_poles", "realize"]
+__all__ = ["Realizable", "Sampler", "find_poles", "realize"]
