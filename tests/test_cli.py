@@ -104,8 +104,8 @@ def test_errors(folder, capsys, words, message):
 
 def test_a_miss_is_written_and_reported(folder, capsys):
     assert main("sweep model.mat --omega 0.1:100:20 -o H.npz -snap_max_snapshots 1 -snap_rtl 1".split()) == 1
-    found, errors = result("H.npz"), capsys.readouterr().err
-    assert np.array_equal(found["reasons"] < 0, found["residuals"] > 1e-6)
+    found, (summary, errors) = result("H.npz"), capsys.readouterr()
+    assert np.array_equal(found["reasons"] < 0, found["residuals"] > 1e-6) and "error in H" in summary
     assert "missed the tolerance" in errors and "raise -snap_max_snapshots" in errors
     assert "did you mean -snap_rtol" in errors
 

@@ -50,7 +50,7 @@ def test_a_cantilever_against_calculix(tmp_path, monkeypatch):
         peaks = found["omega"][scipy.signal.find_peaks(np.log(abs(found["H"][:, 2, 0])), prominence=1)[0]]
     np.testing.assert_allclose(peaks, omega[[0, 2, 4, 5]], 5e-3)  # three of bending in z, and one of torsion
     np.savetxt("f.txt", hertz)
-    assert main(f"{model} {probes} --hertz f.txt".split()) == 0
+    assert main(f"{model} {probes} --hertz f.txt --tol 1e-4".split()) == 0
     small = response(*exported("small.mat"), 2 * np.pi * hertz)
     with np.load("H.npz") as found:
         H = found["H"]

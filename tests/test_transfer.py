@@ -1,11 +1,14 @@
 """Transfer functions from SciPy and PETSc matrices, against dense solves."""
 
+import copy
+
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from snappetsc import SNAPError
+from snappetsc import NotConvergedError, SNAPError
 from snappetsc.applications import transfer
 from snappetsc.interop import to_mat, to_vec
 
@@ -74,7 +77,34 @@ def test_unsigned_matrices_and_a_later_sweep_over_a_new_range():
 def test_points_that_training_skipped_are_made_good(monkeypatch):
     monkeypatch.setattr(transfer, "_MOST_TRAINING_POINTS", 1)
     with transfer.first_order(-K, B, C) as function:
+        function.train(OMEGA)
         check(function, direct(lambda s: s * sp.eye(N) + K, B, C))
+
+
+@pytest.mark.mpi
+def test_state_space_and_poles_from_the_system_and_from_its_file(shared_tmp):
+    stiffness, between = (K + K.T) / 2, np.geomspace(0.1, 10, 97)
+    expected = direct(lambda s: s * s * M + 0.05 * s * M + stiffness, B, C, D, between)
+    natural = np.sqrt(scipy.linalg.eigvalsh(stiffness.toarray(), M.toarray()))
+    with transfer.second_order(M, stiffness, B, C, D, damping=0.05 * M) as function:
+        with pytest.raises(SNAPError, match="no band yet"):
+            function.to_state_space()
+        function.sweep([0.1, 10])
+        function.save(shared_tmp / "model")
+        saved = transfer.load(shared_tmp / "model")
+        for source in (function, saved):
+            model = source.to_state_space()
+            assert model.order == 2 * N and model.stable
+            np.testing.assert_allclose(model.response(between), expected, 1e-4)
+            np.testing.assert_allclose(model.poles.omega, natural, 1e-6)
+        np.testing.assert_allclose(function.poles([0.1, 1]).damping, 0.025 / natural[natural < 1], 1e-4)
+        assert function.snap.getErrorTolerances() == (None, None, None)
+        with pytest.raises(TypeError, match="cannot be copied"):
+            copy.copy(function)
+    with pytest.raises(NotConvergedError, match="above the tolerance 1e-17"):
+        saved.to_state_space([5, 10], tol=1e-17)
+    copy.copy(saved).model.setErrorTolerances(outputs=1e-30)
+    assert (saved.sweep(OMEGA).reasons > 0).all()
 
 
 @pytest.mark.mpi

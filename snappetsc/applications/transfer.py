@@ -19,7 +19,7 @@ from ..online.tolerances import DEFAULT_ERROR
 from ..parallel.ownership import Collective
 from ..reduced import ReducedModel
 from .realization import Realizable, Sampler
-from .transfer_errors import Judged
+from .transfer_errors import Judged, Standard
 from .transfer_form import TransferForm
 
 __all__ = [
@@ -34,8 +34,8 @@ __all__ = [
 # A longer sweep is trained on this many of its points, and then on any of the others that miss. With many
 # inputs a point is dear, and training measures each of its points several times.
 _MOST_TRAINING_POINTS = 600
-# Of a state-space model's tolerance, the share that the samples of H may use.
-_SAMPLED_SHARE = 0.03
+# Of a state-space model's tolerance, the share that the samples of H may use; and about how many it takes.
+_SAMPLED_SHARE, _SAMPLES = 0.03, 5000
 
 
 def first_order(
@@ -100,33 +100,50 @@ class TransferFunction(Realizable, Collective):
         self._form = form
         self._cleanup = cleanup
         self._trained = np.empty(0)
+        # How many points training weighs against direct solves. None once a model of the range is wanted.
+        self._planned: int | None = 0
+        self._swept = 0
+        self._default_limit = snap.getTolerances()[1]
 
-    def train(self, omega: Any) -> None:
-        """Add snapshots until the tolerance holds at and between these frequencies and all earlier ones."""
+    def train(self, omega: Any, planned: bool = False) -> None:
+        """Add snapshots until the tolerance holds at and between these frequencies and all earlier ones.
+
+        With ``planned``, only prepare for one sweep of them, as `sweep` itself does.
+        """
         points = np.unique(self._agreed(omega))
+        # Direct solves do not count against max_snapshots, so one that the user has set rules them out.
+        limit = self.snap.getTolerances()[1]
+        planned = planned and (limit == self._default_limit or limit >= 2 * len(points))
+        self._planned = self._swept + len(points) if planned else None
         spread = np.linspace(0, len(points) - 1, min(len(points), _MOST_TRAINING_POINTS)).round().astype(int)
         self._train(points[spread])
 
     def _train(self, points: np.ndarray) -> None:
         points = np.union1d(self._trained, points)
-        self.snap.setTrainingParameters(points)
+        self.snap.setTrainingParameters(points, self._planned)
         self.snap.setUp()
         self._trained = points
 
     def sweep(self, omega: Any) -> FrequencyResponse:
-        """H at each frequency, in rad/s. Trains first wherever the model is not yet good enough."""
+        """H at each frequency, in rad/s. Trains first wherever the model is not yet good enough.
+
+        Unless `train` or `save` has asked for a model, points are solved directly where that is cheaper.
+        """
         omega = self._agreed(omega)
         judged = self._sweep(omega)
         if judged.standard is not None and len(judged.points):
-            with self._outputs_to(judged.needed):
+            with self._lenient(judged.needed):
                 better = self._sweep(omega[judged.points]).response
             better.reasons[:] = judged.standard.verdicts(better)
             _enter(better, judged.points, judged.response)
         return judged.response
 
     def _sweep(self, omega: np.ndarray) -> Judged:
-        if not len(self._trained) or omega.min() < self._trained[0] or omega.max() > self._trained[-1]:
-            self.train(omega)
+        inside = len(self._trained) and self._trained[0] <= omega.min() and omega.max() <= self._trained[-1]
+        count = len(np.unique(omega))
+        if not inside or (self._planned is not None and self._swept + count > 2 * self._planned):
+            self.train(omega, planned=self._planned is not None)
+        self._swept += count
         try:
             sweep = self.snap.sweep(omega, coefficients=False)
         except NotConvergedError:
@@ -139,14 +156,32 @@ class TransferFunction(Realizable, Collective):
             self._train(omega[missed])
             _enter(self.snap.sweep(omega[missed], coefficients=False), missed, sweep)
         whole_range = omega.min() <= self._trained[0] and omega.max() >= self._trained[-1]
-        return self._form.judged(sweep, self.snap.getReducedModel(), whole_range)
+        judged = self._form.judged(sweep, self.snap.getReducedModel(), whole_range)
+        if judged.standard is not None and self.snap.getTraining().reason != Reason.DIVERGED_COST:
+            self._measure_rounding(judged.response, judged.standard, sweep.errors)
+        return judged
+
+    def _measure_rounding(self, response: FrequencyResponse, standard: Standard, in_x: np.ndarray) -> None:
+        """Where only the estimate of rounding fails points, let a few direct solves decide."""
+        snap, probes = self.snap, standard.probes(response)
+        rtol, limit = snap.getTolerances()
+        if not 0 < len(probes) <= limit - snap.getSolveCount():
+            return
+        with self._lenient():
+            snap.setFallback("ksp")
+            model = snap.getReducedModel()
+            direct = self._form.response(snap.sweep(response.omega[probes], coefficients=False), model)
+        standard.measure(response, probes, direct)
+        others = (in_x <= (model.getErrorTolerances()[0] or np.inf)) & (response.residuals <= (rtol or np.inf))
+        points = others & (response.reasons == Reason.DIVERGED_ROUNDING)
+        response.reasons[points] = standard.verdicts(response)[points]
 
     @contextmanager
-    def _outputs_to(self, tol: float) -> Iterator[None]:
-        """For a while, train the outputs to this tolerance. To miss it is no error, and costs no fallback."""
+    def _lenient(self, tol: float | None = None) -> Iterator[None]:
+        """For a while a miss is no error and has no fallback, and the outputs are trained to ``tol``."""
         snap, settings = self.snap, self.snap._settings  # no setter takes a tolerance back
         try:
-            snap.setErrorTolerances(outputs=min(tol, snap.getErrorTolerances()[1] or tol))
+            snap.setErrorTolerances(outputs=tol and min(tol, snap.getErrorTolerances()[1] or tol))
             snap.setErrorIfNotConverged(False)
             snap.setFallback("none")
             yield
@@ -154,10 +189,16 @@ class TransferFunction(Realizable, Collective):
             snap._settings = settings
 
     @contextmanager
-    def _sampling(self, tol: float) -> Iterator[Sampler]:
+    def _sampling(self, omega: np.ndarray, tol: float) -> Iterator[Sampler]:
         from ..parallel.collectives import on_first
 
-        with self._outputs_to(_SAMPLED_SHARE * tol):
+        training = self.snap.getTraining()
+        if self._planned is not None and training is not None and training.reason == Reason.DIVERGED_COST:
+            self._swept += _SAMPLES  # direct solves may stay the cheaper
+        else:
+            self._planned = None
+        with self._lenient(_SAMPLED_SHARE * tol):
+            self.train(omega, planned=self._planned is not None)
             yield Sampler(self.sweep, partial(on_first, self.snap.getComm().tompi4py()))
 
     def _own_tolerance(self) -> float:
@@ -171,7 +212,7 @@ class TransferFunction(Realizable, Collective):
     def _is_settled(self, missed: np.ndarray) -> bool:
         """Whether training has already done what it can for these points."""
         spent = len(self.snap.getSnapshotParameters()) >= self.snap.getTolerances()[1]
-        return spent or bool(np.isin(missed, self._trained).all())
+        return spent or self._planned is not None or bool(np.isin(missed, self._trained).all())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the trained reduced model, for `load` and for the command."""
@@ -179,6 +220,8 @@ class TransferFunction(Realizable, Collective):
 
         if not len(self._trained):
             raise SNAPError("there is no model to save yet: call train or sweep first")
+        if self._planned is not None:
+            self.train(self._trained)
         model = self.snap.getReducedModel()
         comm = self.snap.getComm().tompi4py()
         with together(comm):
@@ -218,7 +261,7 @@ class ReducedTransferFunction(Realizable):
         sweep = self.model.sweep(_frequencies(omega), coefficients=False)
         return self._form.judged(sweep, self.model, whole_range=False).response
 
-    def _sampling(self, tol: float) -> AbstractContextManager[Sampler]:
+    def _sampling(self, omega: np.ndarray, tol: float) -> AbstractContextManager[Sampler]:
         if self.model.getOutputPeaks() is None:
             raise ValueError(
                 "this saved model has no error estimates, so nothing made from it can be checked: train it "

@@ -14,7 +14,7 @@ from ..io.results import FrequencyResponse
 from ..io.saved import is_saved_model
 from ..io.systems import SystemMatrices, read_system
 from ..online.reasons import Reason
-from ..online.tolerances import DEFAULT_ERROR, ErrorTolerances
+from ..online.tolerances import DEFAULT_ERROR, DEFAULT_RTOL, ErrorTolerances
 from .arguments import flags_on_matrices
 from .export import export
 from .job import MISSED, Job
@@ -140,7 +140,7 @@ def _train_and_sweep(
     snap.setErrorTolerances(outputs=arguments.tol, output_floor=floor)
     rtol, limit = snap.getTolerances()
     with job.timed("train"):
-        function.train(omega)
+        function.train(omega, planned=not (arguments.save_model or given("fallback")))
     with job.timed("sweep"):
         response = function.sweep(omega)
     training = snap.getTraining()
@@ -157,5 +157,6 @@ def _train_and_sweep(
         if training.reason < 0 and (response.reasons > 0).all():
             job.warn(f"warning: the saved model misses the tolerance in part of this range. {advice}")
     job.say("full solves", f"{snap.getSolveCount()}, for a basis of {snap.getBasisSize()} vectors")
-    job.say("tolerance", describe_tolerances(snap.getReducedModel(), rtol))
+    named = rtol or any(snap.getErrorTolerances()[:2])
+    job.say("tolerance", describe_tolerances(snap.getReducedModel(), rtol if named else DEFAULT_RTOL))
     return response, advice

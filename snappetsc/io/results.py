@@ -25,7 +25,7 @@ class FrequencyResponse:
     zero: np.ndarray | None = None  #: outputs x inputs; true for the entries that are zero to rounding
 
     def peaks(self) -> np.ndarray:
-        """outputs x inputs: the largest size of each entry, over the points that met the tolerance if any did."""
+        """The largest size of each entry, over the points that met the tolerance if any did."""
         met = self.reasons > 0
         return np.nan_to_num(abs(self.H[met] if met.any() else self.H), posinf=0.0).max(axis=0)
 

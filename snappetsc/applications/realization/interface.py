@@ -15,11 +15,11 @@ class Realizable(ABC):
     def to_state_space(self, omega: Any = None, tol: float | None = None, check: bool = True) -> StateSpace:
         """Real A, B, C and D of low order whose H meets ``tol`` from the least to the largest ``omega``.
 
-        The defaults are the band and the tolerance of the training. The model is stable if the system is. If
-        there is no such model this raises NotConvergedError or, without ``check``, sets ``failure`` in the best.
+        The defaults are the band and the tolerance of the training. The model is stable if the system is.
+        Failing that, this raises NotConvergedError or, without ``check``, sets the model's ``failure``.
         """
         omega, tol = self._band(omega), self._tolerance(tol)
-        with self._sampling(tol) as sampler:
+        with self._sampling(omega, tol) as sampler:
             model = realize(sampler, omega, tol)
         if check and model.failure:
             raise NotConvergedError(model.failure)
@@ -28,7 +28,7 @@ class Realizable(ABC):
     def poles(self, omega: Any = None, tol: float | None = None, check: bool = True) -> BandPoles:
         """The poles in the band that H resolves, with arguments as for `to_state_space`."""
         omega, tol = self._band(omega), self._tolerance(tol)
-        with self._sampling(tol) as sampler:
+        with self._sampling(omega, tol) as sampler:
             poles = find_poles(sampler, omega, tol)
         if check and poles.failure:
             raise NotConvergedError(poles.failure)
@@ -47,5 +47,5 @@ class Realizable(ABC):
         """The checked frequencies, or for None those of the training."""
 
     @abstractmethod
-    def _sampling(self, tol: float) -> AbstractContextManager[Sampler]:
+    def _sampling(self, omega: np.ndarray, tol: float) -> AbstractContextManager[Sampler]:
         """Sweeps that leave as much of this tolerance to a fit as they can."""
