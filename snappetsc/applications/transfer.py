@@ -172,7 +172,9 @@ class TransferFunction(Realizable, Collective):
             model = snap.getReducedModel()
             direct = self._form.response(snap.sweep(response.omega[probes], coefficients=False), model)
         standard.measure(response, probes, direct)
-        others = (in_x <= (model.getErrorTolerances()[0] or np.inf)) & (response.residuals <= (rtol or np.inf))
+        others = (in_x <= (model.getErrorTolerances()[0] or np.inf)) & (
+            response.residuals <= (rtol or np.inf)
+        )
         points = others & (response.reasons == Reason.DIVERGED_ROUNDING)
         response.reasons[points] = standard.verdicts(response)[points]
 

@@ -49,7 +49,11 @@ class Standard:
         relative = self.relative(response.errors, response)
         points = np.flatnonzero((response.reasons == Reason.DIVERGED_ROUNDING) & (relative > _FAR * self.tol))
         points = points[np.argsort(-relative[points])]
-        return points[np.unique(np.geomspace(1, len(points), _PROBES).astype(int)) - 1] if len(points) else points
+        return (
+            points[np.unique(np.geomspace(1, len(points), _PROBES).astype(int)) - 1]
+            if len(points)
+            else points
+        )
 
     def measure(self, response: FrequencyResponse, probes: np.ndarray, direct: FrequencyResponse) -> None:
         """Lower the estimates of rounding to what direct solves at the probes show, with a margin.
