@@ -95,8 +95,9 @@ def test_rounding_in_the_residual_is_no_failure(sweep):
         K[start : start + 4, start : start + 4] += k
         M[start : start + 4, start : start + 4] += m
     beam = {"K": K[2:, 2:], "M": M[2:, 2:], "E": 0.2 * M[2:, 2:], "B": np.eye(2 * n, 1, 2 - 2 * n)}
-    found, text = sweep(beam, "--omega 0.1:1000:1000")
-    assert relative(found.H[::111], direct(beam, found.omega[::111])) <= 1e-4
+    for words in ("", "--save-model m.snap"):  # the first may find direct solves the cheaper
+        found, text = sweep(beam, f"--omega 0.1:1000:1000 {words}")
+        assert relative(found.H[::111], direct(beam, found.omega[::111])) <= 1e-4
     assert int(re.search(r"full solves +(\d+)", text)[1]) < 30
 
 
