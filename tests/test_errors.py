@@ -186,3 +186,10 @@ def test_the_compliance_of_a_thermal_block_in_few_solves(bench):
     snap = trained(bench, problem, 300, outputs=1e-8)
     sweep, _, errors = true_errors(bench, snap, problem, Reference(problem, problem.points(20, corners=5)))
     assert (sweep.reasons > 0).all() and errors.max() <= 1e-8 and snap.getSolveCount() <= 24
+
+
+def test_galerkin_keeps_its_digits_beside_dirichlet_rows_of_another_size(bench):
+    problem = gallery.dirichlet_diffusion(12, diffusivity=1e-9)
+    snap = trained(bench, problem, solution=1e-11)
+    sweep, errors, _ = true_errors(bench, snap, problem, Reference(problem, problem.points(10)))
+    assert (sweep.reasons > 0).all() and errors.max() < 1e-11 and snap.getSolveCount() < 15

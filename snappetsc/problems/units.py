@@ -68,12 +68,13 @@ class Units:
             return False
         for mine, theirs in ((self.rows, other.rows), (self.columns, other.columns)):
             ratios = (1.0 if mine is None else mine) / (np.ones(1) if theirs is None else theirs)
-            if (mine is None) != (theirs is None) or _spread(comm, ratios) > _DRIFT:
+            if (mine is None) != (theirs is None) or spread(comm, ratios) > _DRIFT:
                 return False
         return True
 
 
-def _spread(comm: Comm, values: np.ndarray) -> float:
+def spread(comm: Comm, values: np.ndarray) -> float:
+    """The largest of some positive numbers over the smallest."""
     return float(largest(comm, [values.max(initial=0.0), (1 / values).max(initial=0.0)]).prod())
 
 

@@ -185,7 +185,7 @@ class Greedy:
         return ps[usable[np.argmax(scores[usable])]]
 
     def _passes(self, survey: Survey, p: Any) -> bool:
-        """Whether the true errors at p are within the tolerances. A failed solve shows nothing."""
+        """Whether the true errors at p are within tolerances or estimates. A failed solve shows nothing."""
         limits = self.store.goal.limits
         with suppress(SnapshotError):
             true = take_snapshot(survey, p)

@@ -162,15 +162,15 @@ def _dual_correction(
     ):
         return None
     block = real_if_possible(comm, np.hstack(duals))
-    for scale in () if hermitian else (store.units.rows, store.units.columns):  # as GalerkinTerms will test
-        block = block if scale is None else block / scale[:, np.newaxis]
+    terms = GalerkinTerms(problem, store.units, hermitian)
+    block = block if terms.scale is None else block / terms.scale[:, np.newaxis]
     if np.iscomplexobj(block) and not np.iscomplexobj(basis):
         block = np.hstack([block.real, block.imag])
     extra = gram_schmidt.extend(comm, basis, block, _DUAL_TOLERANCE, region.weights)[0]
     whole = np.asfortranarray(np.hstack([basis, extra]))
     if not basis.shape[1] < whole.shape[1] <= _LARGEST_DUAL or (images := outputs(whole)) is None:
         return None
-    return DualCorrection(GalerkinTerms(problem, store.units, hermitian).of(whole), images)
+    return DualCorrection(terms.of(whole), images)
 
 
 def gather_piece(

@@ -13,7 +13,7 @@ from ..survey import Survey
 
 
 def take_snapshot(survey: Survey, p: Any) -> np.ndarray | None:
-    """Returns the true errors that the reduced solution had, if they could be compared with estimates."""
+    """Returns the true errors that the reduced solution had beyond its estimates, if it had estimates."""
     store, surrogate, ps = survey.store, survey.surrogate, np.array([p])
     answer, units = surrogate.answer(p), store.units
     before, reduced, true = survey.assess_again(p), surrogate.expand(answer.coefficients), None
@@ -22,6 +22,7 @@ def take_snapshot(survey: Survey, p: Any) -> np.ndarray | None:
     store.study(p, solution)
     if answer.estimate is not None and store.units is units:
         true = store.calibrator.test(solution.values, reduced, answer.estimate, surrogate.model)
+        true = np.where(true > answer.estimate.relative[0], true, 0.0)
     size = store.size
     store.add(p, solution.values, FINE_RANK_TOLERANCE, exact=True)
     survey.report(TrainingStep(p, answer.residual, store.size))

@@ -104,6 +104,8 @@ class Projections:
             return None
         kept.galerkin = kept.galerkin or GalerkinTerms(problem, store.units, self.symmetry is not None)
         if thetas is not None:
+            if not kept.galerkin.hermitian:
+                return None
             terms = kept.galerkin.of(basis).terms
             if not on_first(problem.rows.comm, lambda: all(map(_definite, np.tensordot(thetas, terms, 1)))):
                 self._extreme_thetas = None

@@ -5,31 +5,52 @@ import numpy as np
 from ...kernel.pencil import Pencil
 from ...online.cells import SplitCell
 from ...online.levels import Level
-from ...parallel.collectives import total
+from ...parallel.collectives import anywhere, total
 from ...problems.split import SplitProblem
-from ...problems.tall import Tall, scaled
-from ...problems.units import Units
+from ...problems.symmetry import agree, probes
+from ...problems.tall import Tall, scaled, stored
+from ...problems.units import Units, spread
 from ...sampling.selection import Selection
 from .protocol import NO_ROWS, every_row
 from .residual_terms import SKETCH_SPREAD, ResidualTerms
 
 _COLUMNS_AT_ONCE = 32
+# Symmetry is worth a loss of this factor in the precision of the field with the least energy.
+_UNEVEN = 2.0**22
+
+
+def _test_scale(problem: SplitProblem, units: Units, hermitian: bool) -> tuple[np.ndarray | None, bool]:
+    """D for a test space D X that treats all fields alike, and whether X^H D A X is Hermitian."""
+    if units.rows is None and units.columns is None:
+        return None, hermitian
+    scale = np.prod([each for each in (units.rows, units.columns) if each is not None], axis=0)
+    if not hermitian:
+        return scale, False
+    layout, column = problem.rows, scale[:, np.newaxis]
+    vectors = probes(layout.start, layout.stop)
+    before, after = (
+        stored(problem.terms_image(np.asfortranarray(each))) for each in (vectors * column, vectors)
+    )
+    if not anywhere(
+        layout.comm, not agree(before, after * column)
+    ):  # as with Dirichlet rows, which couple nothing
+        return scale, True
+    return (None, True) if spread(layout.comm, scale) <= _UNEVEN else (scale, False)
 
 
 class GalerkinTerms:
-    """X^H A_k X and X^H b for a growing basis. Unless the terms are Hermitian, in the scaled problem."""
+    """X^H D A_k X and X^H D b for a growing basis."""
 
     def __init__(self, problem: SplitProblem, units: Units, hermitian: bool) -> None:
-        self._problem, self.hermitian, self._scale = problem, hermitian, None
-        for each in () if hermitian else (units.rows, units.columns):
-            if each is not None:
-                self._scale = each if self._scale is None else self._scale * each
+        """Collective."""
+        self._problem = problem
+        self.scale, self.hermitian = _test_scale(problem, units, hermitian)
         self._terms = np.empty((problem.theta.count, 0, 0))
         self._pencil: Pencil | None = None
 
     def _tested(self, basis: np.ndarray, tall: Tall) -> np.ndarray:
         sums = np.zeros((basis.shape[1], tall.shape[1]), np.result_type(basis, tall.dtype))
-        for rows, block in scaled(tall, self._scale).blocks():
+        for rows, block in scaled(tall, self.scale).blocks():
             sums += (block.conj().T @ basis[rows]).conj().T
         return total(self._problem.rows.comm, sums)
 
@@ -62,5 +83,7 @@ class Galerkin:
         return every_row(parameters)
 
     def cell(self, selection: Selection, levels: tuple[Level, ...]) -> SplitCell:
-        spread = 1.0 if self.residual.exact else SKETCH_SPREAD
-        return SplitCell(NO_ROWS, spread, self._fit, self._pencils, None, levels, True, self._terms.hermitian)
+        interval = 1.0 if self.residual.exact else SKETCH_SPREAD
+        return SplitCell(
+            NO_ROWS, interval, self._fit, self._pencils, None, levels, True, self._terms.hermitian
+        )
