@@ -7,8 +7,6 @@ p holds Young's modulus (in Pa) and Poisson's ratio of the core, then those of t
 Options: -n 12 (cells across, a multiple of 4), -points 2000 (in the sweep), -plot cantilever.png.
 """
 
-import time
-
 import numpy as np
 
 from snappetsc import SNAP
@@ -18,7 +16,7 @@ from snappetsc.runtime import PETSc
 import ufl
 from dolfinx import fem, mesh
 from dolfinx_releases import function_space, petsc_vec, solve_directly
-from drawing import draw_dolfinx
+from dolfinx_report import draw_dolfinx, report
 
 from snappetsc.adapters.dolfinx import attach
 
@@ -67,15 +65,7 @@ if __name__ == "__main__":
     model = Cantilever(options.getInt("n", 12))
     ps = np.random.default_rng(1).uniform(LOW, HIGH, (options.getInt("points", 2000), 4))
     with reduced(model) as snap:
-        start = time.perf_counter()
-        sweep = snap.sweep(ps)
-        seconds = (time.perf_counter() - start) / len(ps)
-        u = fem.Function(model.V)
-        snap.solve(ps[0], petsc_vec(u))
-        PETSc.Sys.Print(f"{snap.getSolveCount()} full solves, then {1e6 * seconds:.0f} microseconds a point")
-    exact = model.solve(ps[0])
-    error = (petsc_vec(u) - petsc_vec(exact)).norm() / petsc_vec(exact).norm()
-    PETSc.Sys.Print(f"{np.count_nonzero(sweep.reasons > 0)} of {len(ps)} converged; true error {error:.1e}")
+        u = report(snap, model, ps)
     moves = u.x.array.real.reshape(-1, 2)
     largest = petsc_vec(u).norm(PETSc.NormType.INFINITY)
     nodes = model.V.tabulate_dof_coordinates()[:, :2] + 0.5 * moves / largest

@@ -9,7 +9,7 @@ k rises from 1 to 5 in an inclusion at x = p[0], and the square is bent upwards 
 Options: -n 60 (cells a side), -points 200 (in the sweep), -plot inclusion.png.
 """
 
-import time
+from itertools import product
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from snappetsc.runtime import PETSc
 # isort: split
 import ufl
 from dolfinx import fem, mesh
-from dolfinx_releases import function_space, petsc_vec, solve_directly
-from drawing import draw_dolfinx
+from dolfinx_releases import function_space, solve_directly
+from dolfinx_report import draw_dolfinx, report
 
 from snappetsc.adapters.dolfinx import attach
 
@@ -61,7 +61,7 @@ def reduced(model: Inclusion) -> SNAP:
     """All that snappetsc adds to it."""
     snap = SNAP().create()
     attach(snap, model.a, model.L, model.bcs, model.update, move=model.bend)
-    snap.setTrainingParameters(np.random.default_rng(0).uniform(LOW, HIGH, (200, 2)))
+    snap.setTrainingParameters(list(product(*np.linspace(LOW, HIGH, 14).T)))
     snap.setErrorTolerances(solution=1e-3)
     snap.getKSP().setType("cg")
     snap.getKSP().getPC().setType("gamg")
@@ -75,14 +75,6 @@ if __name__ == "__main__":
     model = Inclusion(options.getInt("n", 60))
     ps = np.random.default_rng(1).uniform(LOW, HIGH, (options.getInt("points", 200), 2))
     with reduced(model) as snap:
-        start = time.perf_counter()
-        sweep = snap.sweep(ps)
-        seconds = (time.perf_counter() - start) / len(ps)
-        u = fem.Function(model.V)
-        snap.solve(ps[0], petsc_vec(u))
-        PETSc.Sys.Print(f"{snap.getSolveCount()} full solves, then {1e3 * seconds:.2f} ms a point")
-    exact = model.solve(ps[0])
-    error = (petsc_vec(u) - petsc_vec(exact)).norm() / petsc_vec(exact).norm()
-    PETSc.Sys.Print(f"{np.count_nonzero(sweep.reasons > 0)} of {len(ps)} converged; true error {error:.1e}")
+        u = report(snap, model, ps)
     path, title = options.getString("plot", "inclusion.png"), f"u at p = {ps[0].round(2)}"
     draw_dolfinx(path, model.V, model.V.tabulate_dof_coordinates(), u.x.array, title)

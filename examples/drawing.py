@@ -18,10 +18,3 @@ def draw(path: str, comm: Any, corners: np.ndarray, values: np.ndarray, title: s
     axes = figure.add_subplot(title=title, aspect="equal")
     figure.colorbar(axes.tripcolor(x, y, np.arange(len(x)).reshape(-1, 3), field, shading="gouraud"))
     figure.savefig(path, dpi=120)
-
-
-def draw_dolfinx(path: str, space: Any, nodes: np.ndarray, values: np.ndarray, title: str) -> None:
-    """For a Lagrange space on triangles, with a position and a value for each of its local nodes."""
-    cells = range(space.mesh.topology.index_map(2).size_local)
-    dofs = np.array([space.dofmap.cell_dofs(cell)[:3] for cell in cells], int).reshape(-1, 3)
-    draw(path, space.mesh.comm, nodes[dofs, :2], values[dofs], title)

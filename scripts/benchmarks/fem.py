@@ -3,7 +3,7 @@
 The peer keeps its matrix and symbolic factorisation, and is timed on a few points. Forms are compiled
 beforehand, on a small mesh, for both sides. Errors are the worst at those points, against Cholesky.
 
-Options: -sizes 140,446 (cells a side for the inclusion), -beam 36 (cells across the cantilever; 0 skips it).
+Options: -sizes 141,446 (cells a side for the inclusion), -beam 36 (cells across the cantilever; 0 skips it).
 """
 
 import time
@@ -108,7 +108,7 @@ def job(example: Any, model: Any, points: int, tolerance: float, gains: tuple[fl
 
 options = PETSc.Options()
 sizes, beam = (
-    [int(n) for n in options.getString("sizes", "140,446").split(",") if int(n)],
+    [int(n) for n in options.getString("sizes", "141,446").split(",") if int(n)],
     options.getInt("beam", 36),
 )
 dolfinx_inclusion.reduced(dolfinx_inclusion.Inclusion(8)).destroy()
