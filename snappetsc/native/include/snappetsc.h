@@ -42,7 +42,8 @@ typedef enum {
   SNAP_DIVERGED_INDEFINITE     = -12,
   SNAP_DIVERGED_ERROR          = -13,
   SNAP_DIVERGED_OUTPUT_ERROR   = -14,
-  SNAP_DIVERGED_COST           = -15
+  SNAP_DIVERGED_COST           = -15,
+  SNAP_DIVERGED_RANGE          = -16
 } SNAPConvergedReason;
 
 /* Callbacks. An error code that one returns on any rank is returned by the SNAP call on all. */
