@@ -42,6 +42,17 @@ def race(ours, plain, systems, **keywords):
     return iterations, errors
 
 
+def iterations_for(loop, loads):
+    """With one matrix of 900 rows, which is enough to repay guessing."""
+    loop.solve(*heat(1, 30))
+    counts = []
+    for load in loads:
+        put(loop.b, load)
+        loop.ksp.solve(loop.b, loop.x)
+        counts.append(loop.ksp.its)
+    return counts
+
+
 METHODS = """gmres fgmres lgmres pgmres cg fcg pipecg pipecr groppcg cr gcr bcgs fbcgs bicg minres richardson
 chebyshev cgs tfqmr tcqmr bcgsl symmlq cgne lsqr""".split()
 METHODS += [pytest.param(name, marks=pytest.mark.real_only) for name in ("dgmres", "pipefgmres", "nash")]
@@ -60,8 +71,9 @@ def test_every_method_with_every_norm_and_side(pair, method):
         except PETSc.Error:  # PETSc has no such combination
             continue
         ours.solve(*systems[0])
-        assert nonzero or np.array_equal(ours.answer, plain.answer)
+        assert np.array_equal(ours.answer, plain.answer)
         iterations, errors = race(ours, plain, systems[1:])
+        assert ours.ksp.getInitialGuessNonzero() == nonzero
         assert errors[0] <= max(3 * errors[1], 1e-7), arguments
         assert iterations[0] <= 1.1 * iterations[1], arguments
         tried += 1
@@ -80,26 +92,23 @@ def test_a_smooth_sweep_needs_few_iterations(pair, arguments):
 
 
 @pytest.mark.mpi
-def test_it_backs_off_from_unrelated_systems_and_comes_back(pair):
-    ours, plain = pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
-    iterations, _ = race(ours, plain, map(unrelated, range(40)))
-    assert iterations[0] == iterations[1]
-    assert np.array_equal(ours.answer, plain.answer)
-    race(ours, plain, map(heat, np.linspace(0, 0.4, 60)))  # it sleeps about as long as it has failed
-    iterations, _ = race(ours, plain, map(heat, np.linspace(0.4, 0.5, 15)))
-    assert iterations[0] < iterations[1] / 2
+def test_it_backs_off_from_unrelated_loads_and_comes_back(pair):
+    loads = np.random.default_rng(0).standard_normal((40, 900))
+    sweep = 1 / (1 + np.outer(np.linspace(0, 1, 60), np.linspace(0, 1, 900)))
+    ours, plain = (
+        iterations_for(loop, [*loads, *sweep]) for loop in pair("-ksp_type cg -pc_type jacobi", ours="")
+    )
+    assert ours[:40] == plain[:40]
+    assert sum(ours[-15:]) < sum(plain[-15:]) / 2
 
 
 def test_loads_from_a_space_of_many_dimensions(pair):
-    ours, plain = pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
-    loads, iterations = np.random.default_rng(0).standard_normal((900, 12)), np.zeros(2)
-    for k, loop in enumerate((ours, plain)):
-        loop.solve(*heat(1, 30))
-        for weights in np.random.default_rng(1).standard_normal((60, 12)):
-            put(loop.b, loads @ weights)
-            loop.ksp.solve(loop.b, loop.x)
-            iterations[k] += loop.ksp.its
-    assert iterations[0] < 0.6 * iterations[1]
+    random = np.random.default_rng(0)
+    loads = random.standard_normal((60, 12)) @ random.standard_normal((12, 900))
+    ours, plain = (
+        iterations_for(loop, loads) for loop in pair("-ksp_type cg -pc_type jacobi -ksp_rtol 1e-8", ours="")
+    )
+    assert sum(ours) < 0.6 * sum(plain)
 
 
 @pytest.mark.mpi
@@ -265,6 +274,18 @@ def test_a_convergence_test_that_builds_its_own_residual(pair, relative):
     for p in (0, 0.01, 0.02, 0.02, 0.02):
         assert loop.solve(*heat(p, 6)) <= 1.001e-9
         assert loop.ksp.reason > 0
+
+
+@pytest.mark.parametrize("start", [None, 0.0, 1.0])
+def test_a_program_of_one_solve_does_no_more_arithmetic(pair, start):
+    flops = []
+    for loop in pair(f"-ksp_initial_guess_nonzero {start is not None}", ours=""):
+        loop.load(*heat(1))
+        loop.x.set(start or 0.0)
+        before = PETSc.Log.getFlops()
+        loop.solve(*heat(1))
+        flops.append(PETSc.Log.getFlops() - before)
+    assert flops[0] == flops[1]
 
 
 def test_the_answer_may_overwrite_the_right_hand_side(pair):

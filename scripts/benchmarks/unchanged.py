@@ -19,6 +19,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import time
 import tomllib
 
 from snappetsc import native
@@ -109,19 +110,24 @@ def run(command: list[str], folder: Path, limit: float | None = None, **variable
 
 
 def race(program: Program, folder: Path, repeats: int, rivals: tuple[str, ...]) -> dict[str | None, Timing]:
-    """The best run with each guess that works. A rival that is far behind gets no second turn."""
+    """The best run with each guess that works. Short programs get up to three times the repeats."""
     best: dict[str | None, Timing] = {}
-    for turn in range(repeats):
-        for guess in (None, "snap", *rivals):
-            if (
-                turn
-                and guess in rivals
-                and (guess not in best or best[guess].seconds > 1.2 * best["snap"].seconds)
-            ):
+    limit = None  # for the rivals, which may hang
+
+    def close(guess: str | None) -> bool:
+        return guess in best and best[guess].seconds < 1.2 * best["snap"].seconds
+
+    for turn in range(3 * repeats):
+        if turn >= repeats and turn * best[None].seconds > repeats:
+            break
+        for guess in (*(("snap", None) if turn % 2 else (None, "snap")), *rivals):
+            if turn and guess in rivals and not (turn < repeats and close(guess)):
                 continue
-            timing = run(command_for(program, guess, folder), folder, 120 if guess in rivals else None)
+            command, began = command_for(program, guess, folder), time.monotonic()
+            timing = run(command, folder, limit if guess in rivals else None)
+            limit = limit or 3 * (time.monotonic() - began) + 2
             if timing is None and guess not in rivals:
-                sys.exit(f"this failed: {shlex.join(command_for(program, guess, folder))}")
+                sys.exit(f"this failed: {shlex.join(command)}")
             if timing and (guess not in best or timing.seconds < best[guess].seconds):
                 best[guess] = timing
     return best
@@ -143,6 +149,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-rivals", action="store_true", help="leave out PETSc's guesses")
     parser.add_argument("--check", action="store_true", help="check every answer, and time nothing")
+    parser.add_argument("--folder", type=Path, help="keep the compiled programs here")
     given = parser.parse_args()
     chosen = [item for item in programs() if not given.names or {item.name, item.group} & {*given.names}]
     if given.check:
@@ -151,13 +158,15 @@ def main() -> None:
         print("| group | program | solves | iterations | with snap | seconds | gain | fischer | pod |")
         print("|---|---|" + "--:|" * 7)
     gains: dict[str, list[float]] = {}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = (given.folder or Path(scratch)).resolve()
+        folder.mkdir(exist_ok=True)
         for program in chosen:
             try:
                 if given.check:
-                    check(program, Path(folder))
+                    check(program, folder)
                     continue
-                best = race(program, Path(folder), given.repeats, () if given.no_rivals else RIVALS)
+                best = race(program, folder, given.repeats, () if given.no_rivals else RIVALS)
             except Unavailable as reason:
                 print(f"{program.name} is skipped: it {reason}", file=sys.stderr)
                 continue

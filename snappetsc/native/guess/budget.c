@@ -12,6 +12,7 @@
 #define MOST_CREDIT 8.0
 #define BASIS_SHARE 0.3   /* what the upkeep of the basis may cost in each solve */
 #define START_UP    70    /* for each row: the first fit touches new memory, and reads the whole matrix */
+#define CAUTION     1.3   /* on our own work, which finds the caches cold */
 #define OWN_CALLS   1.5e4 /* the work that goes by in our calls for one solve, on each rank */
 #define CHEAP_BITS  6     /* the most that a Krylov method gets cheaply at first */
 
@@ -111,7 +112,7 @@ PetscBool SNAPGuessStandsAside(SNAPBudget *budget)
 void SNAPGuessSettle(SNAPSystem *system, double plain, double run)
 {
   SNAPBudget  *budget = &system->learner->budget;
-  const double spent  = run + system->work + (budget->asleep ? 0 : OWN_CALLS * system->ranks);
+  const double spent  = run + CAUTION * system->work + (budget->asleep ? 0 : OWN_CALLS * system->ranks);
 
   budget->unchecked += spent;
   budget->credit = PetscMin(budget->credit + (1 + ALLOWANCE) * plain - spent, PetscMax(MOST_CREDIT * plain, budget->stake));

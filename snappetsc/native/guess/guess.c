@@ -67,7 +67,14 @@ static PetscErrorCode FormGuess(KSPGuess guess, Vec b, Vec x)
 
   PetscFunctionBegin;
   /* PETSc takes an x that was touched for a nonzero starting point, and any other for zero. Keep the program's choice. */
-  if (!ksp->guess_zero) PetscCall(PetscObjectStateIncrease((PetscObject)x));
+  if (!ksp->guess_zero) {
+    PetscBool known;
+    PetscReal norm;
+
+    PetscCall(VecNormAvailable(x, NORM_2, &known, &norm)); /* PETSc saves work if it knows that x is zero */
+    PetscCall(PetscObjectStateIncrease((PetscObject)x));
+    if (known && norm == 0) PetscCall(VecSet(x, 0));
+  }
   if (ksp->ops->solve != SolveHook) {
     PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedSolve_C", ksp->ops->solve));
     ksp->ops->solve = SolveHook;

@@ -181,26 +181,27 @@ static PetscErrorCode Solve(SNAPSystem *system, SNAPCourse *course)
 {
   SNAPGuessContext *context = system->context;
   SNAPBudget       *budget  = &system->learner->budget;
-  PetscBool         guessing, checking, slept;
+  PetscBool         guessing, checking, slept, learning;
 
   PetscFunctionBegin;
   if (!context->settings.backoff) budget->asleep = PETSC_FALSE;
   slept    = budget->asleep;
+  learning = (PetscBool)(!slept && (system->zero_start || budget->known)); /* a program of one solve pays for no vectors */
   guessing = (PetscBool)(!slept && system->learner->basis.size > 0);
   checking = (PetscBool)(context->settings.backoff && !budget->exact && budget->unchecked > RECHECK * budget->plain);
-  if (guessing || (!slept && !system->zero_start)) PetscCall(SNAPGuessMakeVectors(system));
+  if (guessing || (learning && !system->zero_start)) PetscCall(SNAPGuessMakeVectors(system));
   PetscCall(SNAPGuessCompareOperators(system, guessing, &course->pending));
   if (context->deferral.held && !course->pending && system->work > 0) budget->idle = 0; /* a digest has saved a set-up */
   if (slept) system->work = 0; /* a comparison is made then only where it can save a set-up */
   if (!context->deferral.held && !course->pending) PetscCall(SetUpPC(system, course));
-  if (!slept && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
+  if (learning && !system->zero_start) PetscCall(VecCopy(system->x, context->start));
   if (checking || ((course->once || budget->exact) && !(course->pending && budget->exact))) guessing = PETSC_FALSE; /* no factorisation to save */
   if (course->pending && (!guessing || (system->preconditioned && !budget->exact && context->settings.pc_setup != SNAP_PC_SETUP_LAZY)))
     PetscCall(SetUpPC(system, course));
 
   if (guessing) PetscCall(SolveFromGuess(system, course));
   if (!course->run.met) PetscCall(SolvePlainly(system, course, (PetscBool)(checking || course->run.from_guess)));
-  if (course->run.met && budget->known) PetscCall(Learn(system, course));
+  if (learning && course->run.met && budget->known) PetscCall(Learn(system, course));
   if (budget->known) SNAPGuessAccount(system, course, slept);
   PetscFunctionReturn(0);
 }
