@@ -1,6 +1,6 @@
 """Unchanged programs with -ksp_guess_type snap, beside their plain runs and PETSc's own guesses.
 
-    . scripts/env.sh --dev && python scripts/benchmarks/unchanged.py [--repeats 3] [--check] [NAME|GROUP]...
+    python scripts/benchmarks/unchanged.py [--repeats 3] [--check] [NAME|GROUP]...
 
 The time is that in KSPSolve and KSPSetUp, with the PC and all learning: programs/stopwatch.c takes
 it. The runs take turns, and the best of each counts. The tutorials come from PETSc's installation (on Debian,
@@ -8,6 +8,7 @@ libpetsc3.18-dev-examples), and the other programs need DOLFINx.
 """
 
 import argparse
+import configparser
 import math
 import os
 import re
@@ -20,7 +21,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import time
-import tomllib
 
 from snappetsc import native
 from snappetsc.native.installation import find_petsc
@@ -31,13 +31,13 @@ RIVALS = ("fischer", "pod")
 
 @dataclass(frozen=True)
 class Program:
-    """A row of programs/list.toml."""
+    """A row of programs/list.ini."""
 
     name: str
     group: str
     source: str  # under PETSc's src/, or in programs/
     arguments: str = ""
-    prefixes: tuple[str, ...] = ("",)  # of the KSPs that get the guess
+    prefix: str = ""  # of the KSP that gets the guess
     ours: str = ""  # further options for snap alone
 
 
@@ -54,7 +54,9 @@ class Unavailable(Exception):
 
 
 def programs() -> list[Program]:
-    return [Program(name, **row) for name, row in tomllib.loads((PROGRAMS / "list.toml").read_text()).items()]
+    rows = configparser.ConfigParser()
+    rows.read(PROGRAMS / "list.ini")
+    return [Program(name, **rows[name]) for name in rows.sections()]
 
 
 def tutorial(source: str) -> Path:
@@ -86,8 +88,7 @@ def command_for(program: Program, guess: str | None, folder: Path) -> list[str]:
     else:
         command = [str(build(tutorial(program.source), folder))]
     command += shlex.split(program.arguments)
-    for prefix in program.prefixes if guess else ():
-        command += [f"-{prefix}ksp_guess_type", str(guess)]
+    command += [f"-{program.prefix}ksp_guess_type", guess] if guess else []
     return command + (["-dll_append", native.library(), *program.ours.split()] if guess == "snap" else [])
 
 
@@ -145,7 +146,7 @@ def check(program: Program, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("names", nargs="*", help="programs or groups of programs/list.toml (all)")
+    parser.add_argument("names", nargs="*", help="programs or groups of programs/list.ini (all)")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-rivals", action="store_true", help="leave out PETSc's guesses")
     parser.add_argument("--check", action="store_true", help="check every answer, and time nothing")
