@@ -17,10 +17,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import dataclass
 from pathlib import Path
-
-import time
 
 from snappetsc import native
 from snappetsc.native.installation import find_petsc
