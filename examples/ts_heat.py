@@ -4,7 +4,7 @@
 
 The program knows nothing of snappetsc. Run it as it is, and then with
 
-    -ksp_type python -ksp_python_type snappetsc.KSP -snap_ksp_type cg -snap_view
+    -dll_append $(snappetsc config --library) -ksp_guess_type snap -snap_view
 
 Options: -n 100 (grid points along a side), -steps 200.
 """
