@@ -68,6 +68,7 @@ def test_a_missing_broadcast_fails_the_mixed_pass(bench, monkeypatch):
         pytest.param(lambda: gallery.helmholtz(12, highest=6), "split", None, id="dual basis"),
         pytest.param(lambda: gallery.helmholtz(12, highest=4), "rows", None, id="sampled rows"),
         pytest.param(lambda: gallery.piezoelectric((12, 2)), "split", None, id="fields"),
+        pytest.param(lambda: gallery.thermal_block(10, (2, 1)), "learned", None, id="learnt form"),
         pytest.param(lambda: gallery.thermal_block(12, (2, 1)), "split", "cg", id="partial solves"),
         pytest.param(lambda: gallery.chain(120, 0.02), "split", None, id="substitutions"),
     ],
