@@ -12,7 +12,7 @@ from ...online.cells import ResidualPencil, SplitCell
 from ...online.levels import Level
 from ...online.sampled import SampledCell
 from ...online.space import ParameterSpace
-from ...parallel.collectives import together
+from ...parallel.collectives import on_first, together
 from ...problems.protocol import Problem
 from ...problems.rhs import SplitRHS
 from ...problems.rounding import magnification
@@ -98,10 +98,12 @@ class SampledSplitRows(SampledRows):
     def cell(self, selection: Selection, levels: tuple[Level, ...]) -> SplitCell:
         terms = self.problem.sampled_terms(selection.sample.rows, self._basis)
         weights, check_weights = self._row_weights(selection)
-        fit, *estimates = (
-            self.problem.pencil((terms * each[:, np.newaxis])[each > 0]).compressed()
-            for each in (weights, *check_weights)
-        )
+
+        def pencils() -> list[Pencil]:
+            weighted = ((terms * each[:, np.newaxis])[each > 0] for each in (weights, *check_weights))
+            return [self.problem.pencil(each).compressed() for each in weighted]
+
+        fit, *estimates = on_first(self.problem.rows.comm, pencils)
         measures = self._exact or tuple(map(ResidualPencil, estimates, self._noise))
         return SplitCell(selection.sample, selection.spread, fit, measures, self._normal, levels)
 
