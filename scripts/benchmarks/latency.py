@@ -21,6 +21,7 @@ def job(problem: tuple, partitions: int) -> tuple[list[float], list[int], float]
         snap.setRHS(b)
         snap.setSnapshotParameters(np.linspace(0, heat.P_MAX, SNAPSHOTS))
         snap.setPartitions(partitions)
+        snap.getKSP().getPC().setType("redundant")  # a parallel factorisation's messages would swamp ours
         ps = np.linspace(0, heat.P_MAX, POINTS)
         phases = {"set-up": snap.setUp, "sweep": lambda: snap.sweep(ps), "solve": lambda: snap.solve(1.7, x)}
         seconds = []
