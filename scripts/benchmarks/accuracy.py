@@ -9,6 +9,7 @@
     -cache FOLDER          keep the direct solves for the next run
 
 A point is wrong if it is converged with an error above 3 times the tolerance plus the reference's doubt.
+With no tolerance named, a plain direct solve's own error there takes the place of 1e-4 where it is larger.
 The exit status is 1 if there is one, or if under 98% of the points that a direct solve gets right converge.
 """
 
@@ -36,22 +37,25 @@ class Verdict:
     reasons: np.ndarray
     errors: np.ndarray
     output_errors: np.ndarray
-    direct: np.ndarray
+    #: Whether a plain direct solve meets the tolerance.
+    solvable: np.ndarray
 
     @property
     def wrong(self) -> np.ndarray:
         return (self.reasons > 0) & ~(np.maximum(self.errors, self.output_errors) <= SLACK)
 
     @property
-    def solvable(self) -> np.ndarray:
-        return self.direct <= 1
-
-    @property
     def missed(self) -> np.ndarray:
         return self.solvable & (self.reasons <= 0)
 
 
+def allowed(tol: float, direct: np.ndarray) -> np.ndarray | float:
+    return tol or np.maximum(DEFAULT, direct)
+
+
 def by_snap(problem: Problem, truth: Reference, tol: float) -> Verdict:
+    direct = np.maximum(truth.direct, truth.direct_outputs)
+    limit = allowed(tol, direct)
     with EvenBench() as bench:
         start, form = time.process_time(), OPTIONS.getString("form", "split")
         snap = attach(bench, bench.snap(), problem, form)
@@ -61,25 +65,25 @@ def by_snap(problem: Problem, truth: Reference, tol: float) -> Verdict:
             snap.setErrorTolerances(solution=tol, outputs=tol)
         snap.setFromOptions()
         sweep = snap.sweep(truth.points)
-        solves, seconds, tol = snap.getSolveCount(), time.process_time() - start, tol or DEFAULT
-        errors = truth.errors(solutions(bench, snap, problem, sweep))
-        if (truth.output_errors(sweep.outputs)[sweep.reasons > 0] > SLACK * tol).any():
+        solves, seconds = snap.getSolveCount(), time.process_time() - start
+        errors = truth.errors(solutions(bench, snap, problem, sweep)) - truth.doubt
+        if (truth.output_errors(sweep.outputs) > SLACK * limit)[sweep.reasons > 0].any():
             # The test points may have missed an output's peak. Solve directly where the model has it.
             tops = np.nan_to_num(abs(snap.sweep(training).outputs)).argmax(axis=0)
             truth.peaks = np.maximum(truth.peaks, reference(problem, training[np.unique(tops)]).peaks)
     output_errors = truth.output_errors(sweep.outputs) - truth.doubt_outputs
-    direct = np.maximum(truth.direct, truth.direct_outputs)
     return Verdict(
-        solves, seconds, sweep.reasons, (errors - truth.doubt) / tol, output_errors / tol, direct / tol
+        solves, seconds, sweep.reasons, errors / limit, output_errors / limit, direct <= (tol or DEFAULT)
     )
 
 
 def by_command(problem: Response, truth: Reference, tol: float) -> Verdict:
-    found, solves, seconds = run_command(
-        problem, truth.points, ["--tol", str(tol)] * bool(tol), time.process_time
+    words = ["--tol", str(tol)] if tol else []
+    found, solves, seconds = run_command(problem, truth.points, words, time.process_time)
+    errors = (truth.output_errors(found["H"]) - truth.doubt_outputs) / allowed(tol, truth.direct_outputs)
+    return Verdict(
+        solves, seconds, found["reasons"], 0 * errors, errors, truth.direct_outputs <= (tol or DEFAULT)
     )
-    errors, tol = truth.output_errors(found["H"]) - truth.doubt_outputs, tol or DEFAULT
-    return Verdict(solves, seconds, found["reasons"], 0 * errors, errors / tol, truth.direct_outputs / tol)
 
 
 def show(name: str, route: str, tol: float, verdict: Verdict) -> None:

@@ -79,7 +79,8 @@ def by_snap(
     def run() -> tuple[float, str, float]:
         with EvenBench() as bench:
             start = CLOCK()
-            snap = attach(bench, bench.snap(TrainingParameters=points), problem)
+            snap = attach(bench, bench.snap(), problem)
+            snap.setTrainingParameters(points, planned=len(points))
             if rtol:
                 snap.setTolerances(rtol)
             if error:
