@@ -193,7 +193,7 @@ def multigrid(cells: int) -> dict[str, Any]:
 def iterative(cells: int, ranks: int) -> None:
     if np.dtype(PETSc.ScalarType).kind == "c":  # hypre is real
         return
-    found = multigrid(cells) if ranks == 1 else apart("real", ranks, "offline.py", "-multigrid", str(cells))
+    found = apart("real", ranks, "offline.py", "-multigrid", str(cells))  # a fresh heap, to measure memory
     ours = named("training with CG and BoomerAMG, residual 1e-4", found["ours"])
     row(ours, ("one plain solve to 1e-6", found["plain"], np.nan), 27, most=True)
 
