@@ -6,7 +6,7 @@ import gallery
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from families import laplacian
+from families import Family, laplacian
 from judging import OUTPUT_FLOOR, Problem, Reference, attach, true_errors
 
 from snappetsc import Reason, ReducedModel, grids
@@ -193,3 +193,70 @@ def test_galerkin_keeps_its_digits_beside_dirichlet_rows_of_another_size(bench):
     snap = trained(bench, problem, solution=1e-11)
     sweep, errors, _ = true_errors(bench, snap, problem, Reference(problem, problem.points(10)))
     assert (sweep.reasons > 0).all() and errors.max() < 1e-11 and snap.getSolveCount() < 15
+
+
+@pytest.mark.parametrize("training", [None, 30])
+def test_a_loose_iterative_solver_is_taken_as_far_as_the_errors_need(bench, training):
+    problem = gallery.thermal_block(12)
+    snap = attach(bench, bench.snap(Fallback="ksp"), problem)
+    snap.setTrainingParameters(problem.training(training)) if training else snap.setSnapshotParameters(
+        problem.points(2)
+    )
+    snap.setErrorTolerances(outputs=1e-7)
+    ksp = bench.own(snap.getKSP())
+    ksp.setType("cg")
+    bench.own(ksp.getPC()).setType("jacobi")
+    ksp.setTolerances(rtol=1e-2)
+    reference = Reference(problem, problem.points(6, seed=1))
+    sweep = snap.sweep(reference.points)
+    assert (sweep.reasons > 0).all() and reference.output_errors(sweep.outputs).max() < 1e-7
+
+
+def test_least_squares_trains_to_an_error_tolerance(bench):
+    A, b = sp.diags([1.0, -0.99], [0, 1], (40, 40)), np.cos(np.arange(40.0))
+    terms = [sp.vstack(parts, "csr") for parts in ([A, 0 * A], [0 * A, sp.eye(40)])]
+    family = Family(terms, lambda p: (1.0, p), [np.append(b, 0 * b)])
+    snap = bench.snap(family, TrainingParameters=np.geomspace(0.05, 2, 30))
+    snap.setErrorTolerances(solution=1e-5)
+    exact = np.linalg.solve((A.T @ A).toarray() + 0.09 * np.eye(40), A.T @ b)
+    assert np.linalg.norm(bench.solve(snap, 0.3, 40) - exact) < 1e-5 * np.linalg.norm(exact)
+    assert snap.getConvergedReason() == Reason.CONVERGED_ERROR
+
+
+def test_a_mode_that_grows_far_outside_the_range_is_not_converged(bench):
+    n = 60
+    K = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), "lil")
+    K[0, 0] = K[-1, -1] = 1
+    b = np.cos(np.arange(n) ** 2.0)
+    family = Family([K.tocsr(), sp.eye(n, format="csr")], lambda p: (1.0, p), [b - b.mean() + 1e-9])
+    snap = bench.snap(family, TrainingParameters=np.geomspace(1e-4, 1, 50))
+    snap.setErrorTolerances(solution=1e-4)
+    for p in (1e-12, 1e-10, 1e-8, 9e-5):
+        error = family.error(p, bench.solve(snap, p, n))
+        assert error < 3e-4 or snap.getConvergedReason() < 0
+    assert snap.getConvergedReason() > 0
+
+
+def test_an_output_that_training_never_excited_is_not_taken_for_zero_elsewhere(bench):
+    A, loads = sp.block_diag([laplacian(10)] * 2, "csr"), np.repeat(np.eye(2), 10, axis=1)
+    family = Family([A, sp.eye(20, format="csr")], lambda p: (1.0, p[0]), list(loads), lambda p: (1.0, p[1]))
+    snap = bench.snap(family, TrainingParameters=np.outer(np.linspace(1, 2, 20), [1, 0]))
+    snap.setOutputs(bench.vec(loads[1]))
+    snap.setErrorTolerances(outputs=1e-4)
+    assert (snap.sweep([[1.5, 0], [1.5, 1e-5]]).reasons > 0).tolist() == [True, False]
+
+
+def test_a_tolerance_named_after_set_up_knows_what_rounding_leaves(bench):
+    problem = gallery.static_beam(400)
+    snap = attach(bench, bench.snap(SnapshotParameters=problem.training(4)), problem)
+    snap.setUp()
+    snap.setErrorTolerances(solution=1e-10)
+    assert (snap.sweep(problem.points(9)).reasons < 0).all() and snap.getSolveCount() == 5
+
+
+def test_fields_named_after_a_load_count(bench, tmp_path):
+    problem = replace(rod_of_two_materials(1.0), fields={"near": np.arange(25), "far": np.arange(25, 200)})
+    trained(bench, problem, solution=1e-2).save(tmp_path / "m")
+    snap = attach(bench, bench.snap().load(tmp_path / "m"), problem, fields=True)
+    sweep, errors, _ = true_errors(bench, snap, problem, Reference(problem, problem.points(20)))
+    assert snap.getSolveCount() > 0 and errors[sweep.reasons > 0].max() < 3e-2

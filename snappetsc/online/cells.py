@@ -77,7 +77,7 @@ class CellSolution:
 class Hierarchy:
     """Norms are row-scaled, relative to that of b, and of shape (m, nb)."""
 
-    #: The norm of A x - b.
+    #: The norm of A x - b, or of the residual of the normal equations where that is known.
     residual: np.ndarray
     #: The part of it that rounding x causes, where that is known.
     rounding: np.ndarray | None
@@ -168,7 +168,15 @@ class SplitCell:
         fit, coarse = self._fits(theta, phi, kernel, self.levels if errors else ())
         c = fit.coefficients
         measured = [each.measure(theta, phi, c, kernel, strict or errors) for each in self.residual_pencils]
-        hierarchy = self._hierarchy(theta, phi, c, coarse, kernel, *measured[-1]) if errors else None
+        hierarchy = None
+        if errors and self.normal is None:
+            hierarchy = self._hierarchy(
+                self.residual_pencils[-1].pencil, theta, phi, c, coarse, kernel, *measured[-1]
+            )
+        elif errors and self.normal is not None:
+            factors = normal_factors(theta, theta), normal_factors(theta, phi)
+            found = self.normal.measure(*factors, c, kernel, True)
+            hierarchy = self._hierarchy(self.normal.pencil, *factors, c, coarse, kernel, *found)
         if misfit is not None:
             pairs = zip(self.residual_pencils, measured)
             measured = [pencil.charged(each, theta, misfit, c, kernel) for pencil, each in pairs]
@@ -201,7 +209,7 @@ class SplitCell:
         if self.hermitian and size >= FEWEST_COLUMNS and len(nested) == len(levels):
             if (found := solve_nested(self.fit, theta, phi, [size, *nested])) is not None:
                 return Fit(found[0], np.zeros(len(theta), bool)), found[1:]
-        slack = 0.0 if self.galerkin else _SLACK
+        slack = 0.0 if self.galerkin or (levels and self.normal) else _SLACK
         fit, *coarse = (
             each.solve(theta, phi, kernel, slack) for each in (self.fit, *(self._coarse if levels else ()))
         )
@@ -209,6 +217,7 @@ class SplitCell:
 
     def _hierarchy(
         self,
+        pencil: Pencil,
         theta: np.ndarray,
         phi: np.ndarray,
         c: np.ndarray,
@@ -222,6 +231,6 @@ class SplitCell:
         sizes, changes = np.where(sizes > 0, sizes, 1.0), []
         for level, solution in zip(self.levels, coarse):
             change = change_from(solution, level, c)
-            image = self.residual_pencils[-1].pencil.norms(theta, 0 * phi, change, kernel)[0]
+            image = pencil.norms(theta, 0 * phi, change, kernel)[0]
             changes.append((change, image / sizes))
         return Hierarchy(norms / sizes, rounding / sizes, changes)

@@ -10,6 +10,7 @@ Fields and outputs are treated alike, as *quantities*: arrays have the shape (m,
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,8 @@ NOISE = 3.0
 _PLAUSIBLE = 30.0
 # A quantity that was zero at all full solves counts after all once it is this far above its error.
 _EVIDENT = 1e3
+# Points at a greater `ParameterSpace.reach` are well outside the range.
+_FAR = 2.0
 _FEW_ROUNDINGS = 4 * float(np.finfo(float).eps)
 
 
@@ -48,7 +51,7 @@ class Calibration:
         """The index of the closest direct solve, if there are any."""
         if len(self.parameters) == 0:
             return None
-        places, known = space.coordinates(ps), space.coordinates(self.parameters)
+        places, known = np.split(space.coordinates(np.concatenate([ps, self.parameters])), [len(ps)])
         return np.argmin((known**2).sum(axis=1) - 2 * places @ known.T, axis=1)
 
     def floor(self, space: ParameterSpace, ps: np.ndarray) -> np.ndarray:
@@ -56,7 +59,11 @@ class Calibration:
         nearest = self.nearest(space, ps)
         if nearest is None:
             return np.zeros(len(ps))
-        return np.maximum(self.residuals, np.median(self.residuals))[nearest]
+        return self._floors[nearest]
+
+    @cached_property
+    def _floors(self) -> np.ndarray:
+        return np.maximum(self.residuals, np.median(self.residuals))
 
     def references(self, sizes: np.ndarray, errors: np.ndarray, fields: int, floor: float) -> np.ndarray:
         """What the error of each quantity is relative to. Infinity exempts one that is zero."""
@@ -71,6 +78,7 @@ def worst(errors: np.ndarray, references: np.ndarray, fields: int) -> np.ndarray
     """(m, 2): the largest relative error in a field, and in an output."""
     with np.errstate(all="ignore"):
         ratios = np.where((errors == 0) | np.isinf(references), 0.0, errors / references)
+    ratios[np.isinf(errors)] = np.inf
     return np.column_stack([part.max(axis=(1, 2), initial=0.0) for part in np.split(ratios, [fields], 1)])
 
 
@@ -123,7 +131,7 @@ class Quantities:
     def fields(self) -> int:
         return 1 if self.grams is None else len(self.grams)
 
-    @property
+    @cached_property
     def resolution(self) -> np.ndarray:
         """(quantities, 1): the error, per unit of |c|, that rounding in the small problem leaves in each."""
         fields = (
@@ -180,12 +188,18 @@ def estimate(
     rounding = hierarchy.rounding
     residual_floor = NOISE * calibration.floor(space, ps)[:, np.newaxis] if rounding is None else rounding
     raw, distance = np.zeros(sizes.shape), np.zeros(lengths.shape)
-    for change, image in hierarchy.changes[: 1 if least_squares else None]:
-        # A least-squares residual does not vanish with the error, so there the change itself must do.
+    for change, image in hierarchy.changes:
+        # A least-squares residual does not vanish with the error. Without normal equations, d must do.
         factor = 1.0 if least_squares else _extrapolation(hierarchy.residual, residual_floor, image)[:, None]
         raw = np.maximum(raw, np.where(np.isinf(factor), np.inf, factor * quantities.sizes(change)))
         distance = np.fmax(distance, factor * lengths_of(change))
-    noise = quantities.resolution * lengths
+    raw = np.where((lengths == 0) & (hierarchy.residual[:, np.newaxis] > 0), np.inf, raw)
+    # No full solve has tested the estimate outside the range, where a mode that the basis lacks may grow.
+    reach = space.reach(ps)[:, np.newaxis, np.newaxis]
+    raw, noise = raw * reach, quantities.resolution * lengths
+    if calibration.zero.any():  # nor has one shown that these stay zero there
+        unknown = (reach > _FAR) & (hierarchy.residual > NOISE * residual_floor)[:, np.newaxis]
+        raw = np.where(unknown & calibration.zero, np.inf, raw)
     if (nearest := calibration.nearest(space, ps)) is not None:
         noise = noise + calibration.noise[nearest] * (
             lengths if rounding is None else lengths * rounding[:, None]

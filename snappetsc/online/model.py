@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -43,7 +44,7 @@ class Piece(Generic[CellT]):
     grams: np.ndarray | None = None
     dual: DualCorrection | None = None
 
-    @property
+    @cached_property
     def quantities(self) -> Quantities:
         return Quantities(self.grams, np.empty((0, self.size)) if self.outputs is None else self.outputs)
 
@@ -174,7 +175,7 @@ class Model(Generic[CellT]):
             correction = self._correction(piece, ps, c)
             return solution, estimate(
                 c, solution.hierarchy, piece.quantities, calibration, self.space, ps, limits.floor,
-                self.least_squares, correction,
+                self.least_squares and solution.optimality is None, correction,
             )  # fmt: skip
 
     def _correction(
@@ -197,7 +198,8 @@ class Model(Generic[CellT]):
         if errors is None or self.limits is None:
             return reasons
         excused = np.zeros(len(ps), bool)
-        if self.limits.default:
+        missed = (reasons == Reason.DIVERGED_RTOL.value) | (reasons == Reason.DIVERGED_ROUNDING.value)
+        if self.limits.default and missed.any():
             excused = solution.reducible(AS_GOOD_AS_DIRECT, self.residual_floor(ps)) <= (rtol or 0.0)
         return self.limits.judge(reasons, errors.relative, errors.reducible, excused)
 

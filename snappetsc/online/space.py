@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_FARTHEST = 1e12
+
 
 def flatten(ps: np.ndarray) -> np.ndarray:
     """Real coordinates, shape (m, 2d): the real parts, then the imaginary parts."""
@@ -53,6 +55,20 @@ class ParameterSpace:
         flat = flatten(ps)
         slack = 1e-12 * np.abs(flat)
         return ((flat + slack >= self.low) & (flat - slack <= self.high)).all(axis=1)
+
+    def reach(self, ps: np.ndarray) -> np.ndarray:
+        """1 inside the box. Outside it, roughly the factor by which A(p) may have come nearer to singular."""
+        flat = flatten(ps)
+        edges = np.clip(flat, self.low, self.high)
+        gaps = np.abs(flat - edges)
+        if not (outside := gaps > 1e-12 * np.abs(flat)).any():
+            return np.ones(len(ps))
+        with np.errstate(all="ignore"):
+            widths = np.where(self.high > self.low, self.high - self.low, np.abs(edges))
+            # On a logarithmic axis the parameter itself is a scale, which may pass through zero.
+            ratios = np.where(self.knees > 0, gaps / np.minimum(np.abs(flat), np.abs(edges)), 0.0)
+            factors = np.fmax(1 + np.where(edges == 0, 0.0, ratios), (1 + gaps / widths) ** 2)
+        return np.where(outside, np.minimum(factors, _FARTHEST), 1.0).max(axis=1)
 
     def between(self, first: np.ndarray, second: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
         """The parameters that lie the given fractions of the way from ``first`` to ``second``.

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def encode_model(model: Model[Any]) -> Node:
         "learnt": encode_learnt(model.learnt) if isinstance(model, SplitModel) else None,
         "error_tolerances": model.limits and vars(model.limits),
         "calibration": model.calibration
-        and vars(model.calibration) | {"zero": model.calibration.zero.astype(np.int64)},
+        and {each.name: getattr(model.calibration, each.name) for each in fields(Calibration)}
+        | {"zero": model.calibration.zero.astype(np.int64)},
         "pieces": [
             {
                 "box": piece.box,

@@ -13,8 +13,9 @@ from ..online.model import Model
 from ..online.reasons import Reason
 from ..online.sampled import SampledCell, SampledModel
 from ..online.split import SplitModel
-from ..parallel.collectives import Comm, from_first, together
+from ..parallel.collectives import Comm, anywhere, from_first, together
 from ..problems.definition import Definition
+from ..problems.fields import field_products
 from ..problems.split import SplitProblem
 from ..solvers.defaults import ManagedKSP
 from ..training.basis import Basis
@@ -186,9 +187,10 @@ class LoadedModel:
                 store.calibrator.resume(model.calibration)
                 for region in store.regions:
                     region.tested = region.q.count
-                if not same:  # the estimates of other outputs need their peaks, and perhaps more training
-                    workspace.validity.outputs_version += 1
-                    store.calibrator.remeasure(store.units)
+            if not _follow_hints(store, model, basis) or (not same and model.calibration is not None):
+                # Other fields and outputs need their own estimates, and perhaps more training.
+                workspace.validity.outputs_version += 1
+                store.calibrator.remeasure(store.units)
         except BaseException:
             workspace.destroy()
             raise
@@ -248,6 +250,31 @@ def _apply_outputs(model: Model[Any], basis: Basis, definition: Definition) -> b
         for piece, new in zip(model.pieces, outputs)
     )
     return same
+
+
+def _follow_hints(store: SnapshotStore, model: Model[Any], basis: Basis) -> bool:
+    """Take the fields, weights and inner product that the user names. Returns whether they are as saved."""
+    hints, saved = store.hints, store.found
+    named: dict[str, Any] = {
+        "fields": hints.fields or saved.fields,
+        "rows": saved.rows if hints.row_weights is None else hints.row_weights,
+    }
+    found = replace(saved, **named)
+    differ = not np.array_equal(found.fields.labels, saved.fields.labels) or not np.array_equal(
+        np.asarray(found.rows), np.asarray(saved.rows)
+    )
+    if anywhere(store.problem.rows.comm, differ):
+        store.replace(store.regions, replace(store.units, **named), found, True)
+        return False
+    if hints.inner_product is None or model.calibration is None:
+        return True
+    old, new = (
+        model.pieces[0].grams,
+        field_products(saved.fields, hints.inner_product, basis.piece(0), basis.piece(0)),
+    )
+    return old is not None and from_first(
+        store.problem.rows.comm, bool(np.abs(old - new).max(initial=0) <= 1e-9 * np.abs(new).max(initial=0))
+    )
 
 
 def _recovered(store: SnapshotStore, ps: np.ndarray) -> list[GivenSnapshot]:

@@ -54,6 +54,8 @@ class Calibrator:
         self._solved: list[_Solved] = []
         self._ratios: tuple[list[float], list[float]] = ([], [])
         self._peaks: np.ndarray | None = None
+        #: Whether a full solve has been observed, or tried for that purpose.
+        self.knows_rounding = False
         #: From a file.
         self._saved: Calibration | None = None
 
@@ -72,6 +74,7 @@ class Calibrator:
 
     def observe(self, p: Any, residual: float, x: np.ndarray, error: np.ndarray) -> None:
         """Take note of a full solve, with a sample of the error that it has."""
+        self.knows_rounding = True
         self._solved.append(self._measured(p, residual, x, error))
         if len(self._solved) > _KEPT_WHOLE:
             self._solved[-_KEPT_WHOLE - 1] = replace(self._solved[-_KEPT_WHOLE - 1], vectors=None)
@@ -97,7 +100,10 @@ class Calibrator:
             if each.vectors
         ]
 
+        self.knows_rounding = bool(self._solved)
+
     def resume(self, saved: Calibration) -> None:
+        self.knows_rounding = True
         self._saved, self._peaks = saved, saved.peaks
         self._ratios = ([float(saved.safety[0]) / _MARGIN], [float(saved.safety[1]) / _MARGIN])
 

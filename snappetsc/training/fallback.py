@@ -66,7 +66,7 @@ class Fallback:
             else:
                 store.full.use(store.given)
                 try:
-                    solution = store.full.solve_once(p, self._guess(index))
+                    solution = store.full.sharpened(store.full.solve_once(p, self._guess(index)), store.goal)
                 except SnapshotError:
                     continue
                 values = solution.values

@@ -12,17 +12,19 @@ from ..online.parameters import parameter_key
 from ..parallel.random import uniform
 from ..problems.magnitudes import apply
 from ..problems.protocol import LinearSystem, Problem
+from ..problems.residuals import relative_norm
 from ..problems.rhs import coefficients_at
 from ..problems.split import SplitProblem
 from ..solvers.defaults import ManagedKSP
 from ..solvers.full import FullSolver, Solution
 from ..solvers.partitions import Partitions
 from .events import logged
+from .goal import Goal
 
 _EPS = float(np.finfo(float).eps)
-# The error of an iterative solve is found to this share of itself. With no solver at hand, it is guessed
-# from the residual, and is at most the second share of x.
-_ROUGHLY, _MOST_GUESSED = 0.03, 1e-10
+# The error of an iterative solve is found to this share of itself. If that fails, it is taken as the second
+# number times the residual. A KSP that asks for the third number of digits is tight enough as it is.
+_ROUGHLY, _UNKNOWN_CONDITION, _TIGHT = 0.03, 1e3, 11
 
 
 class SnapshotSolver:
@@ -128,6 +130,7 @@ class SnapshotSolver:
         A split form is applied term by term, so that the rounding of the sum of its matrices shows too.
         """
         problem, x, system, found = self.problem, solution.values, solution.system, None
+        guessed = max(solution.residual, 100 * _EPS)
         with self.charged(0), np.errstate(all="ignore"):
             if system is not None and self.solver.kept == "factors":
                 if isinstance(problem, SplitProblem) and not stand_in:
@@ -137,10 +140,38 @@ class SnapshotSolver:
                     image = apply(system.matrix, problem.columns, x)
                 found = self.solver.solve_again(system.rhs - image)
             elif system is not None and self.solver.kept == "preconditioner":
-                iterations = self.solver.iterations
-                found = self.solver.improve(system, x, _ROUGHLY, 5 + max(iterations, default=0))
-                self.solver.iterations = iterations
+                found, guessed = self._correction(system, x, _ROUGHLY), _UNKNOWN_CONDITION * guessed
         signs = np.sign(uniform(0, 7, np.arange(problem.columns.start, problem.columns.stop)) - 0.5)
-        if found is None:
-            return x * signs[:, np.newaxis] * np.clip(solution.residual, 100 * _EPS, _MOST_GUESSED)
-        return found + x * signs[:, np.newaxis] * _EPS
+        noise = x * signs[:, np.newaxis]
+        return (x + noise) * guessed if found is None else found + noise * _EPS
+
+    def _correction(self, system: LinearSystem, x: np.ndarray, gain: float) -> np.ndarray | None:
+        iterations = self.solver.iterations
+        found = self.solver.improve(system, x, gain, 1 << 30)
+        self.solver.iterations = iterations
+        return found
+
+    def sharpened(self, solution: Solution, goal: Goal) -> Solution:
+        """An iterative solution, taken further if the KSP's own tolerance is too loose for the errors."""
+        system, x, limits, comm = solution.system, solution.values, goal.limits, self.problem.rows.comm
+        if (
+            system is None
+            or limits is None
+            or self.solver.kept != "preconditioner"
+            or self.solver.digits >= _TIGHT
+        ):
+            return solution
+        aim, last = min(goal.rtol or 1.0, limits.pair.min() * limits.floor) / 10, np.inf
+        with self.charged(0):
+            while (change := self._correction(system, x, _ROUGHLY**2)) is not None:
+                x, size = x + change, relative_norm(comm, change, x)
+                if not aim < size < last / 2:
+                    break
+                last = size
+            residual = relative_norm(
+                comm,
+                apply(system.matrix, self.problem.columns, x) - system.rhs,
+                system.rhs,
+                self.solver.scale,
+            )
+        return Solution(x, residual, system)

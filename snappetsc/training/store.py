@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import SnapshotError
 from ..online.parameters import NotFinite, parameter_key
-from ..online.space import flatten, inside
+from ..online.space import ParameterSpace, flatten, inside
+from ..parallel.collectives import on_first
 from ..problems.definition import Definition
 from ..problems.protocol import LinearSystem, Problem
 from ..problems.units import UnitFinder, Units
+from ..sampling.points import distinct, gaps, median
 from ..solvers.defaults import ManagedKSP
 from ..solvers.full import Solution
 from .calibration import Calibrator
@@ -90,6 +93,18 @@ class SnapshotStore:
             if (outputs := self._definition.output_rows(min(room, _MOST_OUTPUTS))) is not None:
                 if (dual := self.full.solver.solve_again(outputs, transposed=True)) is not None:
                     self.duals.append((p, dual))
+
+    def sample_rounding(self, space: ParameterSpace) -> None:
+        """Solve once more, if errors are estimated and no solve has shown what rounding leaves."""
+        if self.goal.limits is None or self.calibrator.knows_rounding:
+            return
+        ps = distinct(self.parameters)
+        p = on_first(self.problem.rows.comm, lambda: median(space, gaps(space, ps) if len(ps) > 1 else ps))
+        self.calibrator.knows_rounding = True
+        with suppress(SnapshotError, NotFinite):
+            solution = self.full.solve_once(p)
+            self.before_change()
+            self.study(p, solution)
 
     def look(self, p: Any, x: np.ndarray, system: LinearSystem | None = None) -> None:
         """Take the units from a solution, if they are not settled yet."""

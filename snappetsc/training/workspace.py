@@ -124,10 +124,12 @@ class Workspace:
         confirm: bool = False,
     ) -> Training | None:
         """Algorithm 1 of the paper. With ``points`` to train on, it repeats until the model passes at all."""
-        store, space = self.store, self._space(plan)
+        store, space = self.store, self._space(plan, points)
         self._projections.prepare(settings, space, plan.parameters())
         # Step 1: snapshots, where the user asked for them, and then where a greedy search finds the need.
         self._take_snapshots(plan, settings, report)
+        if plan.training is None:
+            store.sample_rounding(space)
         rounds = (
             None
             if points is None
@@ -244,10 +246,14 @@ class Workspace:
         self.budget = greedy.budget if confirm else self.budget
         return Rounds(greedy, settings.partitions)
 
-    def _space(self, plan: Plan) -> ParameterSpace:
+    def _space(self, plan: Plan, more: np.ndarray | None = None) -> ParameterSpace:
         def fit() -> ParameterSpace:
             # The spacing is the user's, but enrichment may have gone beyond their range.
-            hull = ParameterSpace.fit(np.concatenate([named, self.store.parameters.reshape(-1, *self.shape)]))
+            hull = ParameterSpace.fit(
+                np.concatenate(
+                    [named, self.store.parameters.reshape(-1, *self.shape), named if more is None else more]
+                )
+            )
             return replace(
                 hull, knees=ParameterSpace.fit(named).knees if len(distinct(named)) > 1 else hull.knees
             )

@@ -19,6 +19,7 @@ def take_snapshot(survey: Survey, p: Any) -> np.ndarray | None:
     before, reduced, true = survey.assess_again(p), surrogate.expand(answer.coefficients), None
     survey.candidates.close(p)
     solution = store.full.solve_once(p, reduced if len(answer.coefficients) else None)
+    solution = store.full.sharpened(solution, store.goal)
     store.study(p, solution)
     if answer.estimate is not None and store.units is units:
         true = store.calibrator.test(solution.values, reduced, answer.estimate, surrogate.model)
