@@ -185,12 +185,13 @@ class LoadedModel:
             workspace.adopt(model, basis, self.training, self._plan, self._settings)
             if model.calibration is not None:
                 store.calibrator.resume(model.calibration)
-                for region in store.regions:
-                    region.tested = region.q.count
             if not _follow_hints(store, model, basis) or (not same and model.calibration is not None):
-                # Other fields and outputs need their own estimates, and perhaps more training.
+                # Other fields and outputs need their own estimates and tests, and perhaps more training.
                 workspace.validity.outputs_version += 1
                 store.calibrator.remeasure(store.units)
+            elif model.calibration is not None:
+                for region in store.regions:
+                    region.tested = region.q.count
         except BaseException:
             workspace.destroy()
             raise

@@ -99,7 +99,6 @@ class Calibrator:
             for each in self._solved
             if each.vectors
         ]
-
         self.knows_rounding = bool(self._solved)
 
     def resume(self, saved: Calibration) -> None:
