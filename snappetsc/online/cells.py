@@ -169,14 +169,12 @@ class SplitCell:
         c = fit.coefficients
         measured = [each.measure(theta, phi, c, kernel, strict or errors) for each in self.residual_pencils]
         hierarchy = None
-        if errors and self.normal is None:
-            hierarchy = self._hierarchy(
-                self.residual_pencils[-1].pencil, theta, phi, c, coarse, kernel, *measured[-1]
-            )
-        elif errors and self.normal is not None:
-            factors = normal_factors(theta, theta), normal_factors(theta, phi)
-            found = self.normal.measure(*factors, c, kernel, True)
-            hierarchy = self._hierarchy(self.normal.pencil, *factors, c, coarse, kernel, *found)
+        if errors:
+            pencil, factors, found = self.residual_pencils[-1], (theta, phi), measured[-1]
+            if self.normal is not None:
+                pencil, factors = self.normal, (normal_factors(theta, theta), normal_factors(theta, phi))
+                found = pencil.measure(*factors, c, kernel, True)
+            hierarchy = self._hierarchy(pencil.pencil, *factors, c, coarse, kernel, *found)
         if misfit is not None:
             pairs = zip(self.residual_pencils, measured)
             measured = [pencil.charged(each, theta, misfit, c, kernel) for pencil, each in pairs]
