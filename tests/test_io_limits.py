@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from test_io_matrices import need_h5py
 
 from snappetsc.errors import FileFormatError
 from snappetsc.io import budget, read_matrices
@@ -85,7 +86,7 @@ def test_zip_methods_with_no_bound_are_refused(tmp_path):
 
 
 def test_hdf5_groups_that_hold_each_other(tmp_path, monkeypatch):
-    h5py = pytest.importorskip("h5py")
+    h5py = need_h5py()
     monkeypatch.setattr(budget, "BASE", 0)
     with h5py.File(tmp_path / "m.mat", "w") as file:
         group = file.create_group("s")

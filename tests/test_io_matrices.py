@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from snappetsc.errors import FileFormatError
 from snappetsc.interop import to_mat, to_vec
 from snappetsc.io import read_matrices
+from snappetsc.io.matlab_hdf5 import load_h5py
 from snappetsc.runtime import PETSc
 
 A = np.array([[1.5, 0, -2], [0, 0.1, 0], [4, 0, 1 / 3]])
@@ -40,12 +41,27 @@ def petsc_bytes(matrix, index=">i4", scalar=">f8", vector=None):
     return data
 
 
+def need_h5py():
+    try:
+        return load_h5py()
+    except ImportError:
+        pytest.skip("needs h5py")
+
+
 def write_matlab_73(path, matrix):
-    h5py = pytest.importorskip("h5py")
+    h5py = need_h5py()
     with h5py.File(path, "w", userblock_size=512) as file:
         file.create_dataset("A", data=matrix.T).attrs["MATLAB_class"] = np.bytes_("double")
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file")
+
+
+def test_matlab_73_in_a_process_whose_petsc_is_global(tmp_path, launch):
+    write_matlab_73(tmp_path / "m.mat", A)
+    program = f"""import ctypes, snappetsc.io, snappetsc.runtime
+ctypes.CDLL(snappetsc.runtime.PETSc.__file__, ctypes.RTLD_GLOBAL)
+print(snappetsc.io.read_matrices({str(tmp_path / "m.mat")!r})["A"].tolist())"""
+    assert launch(["-c", program]).stdout.strip() == str(A.tolist())
 
 
 @pytest.mark.parametrize("keywords", [{}, {"do_compression": True}, {"format": "4"}])
@@ -69,7 +85,7 @@ def test_matlab_structs_and_cells(tmp_path):
 
 @pytest.mark.parametrize("name", ["array", "complex", "sparse", "struct"])
 def test_matlab_versions_agree(datafile, name):
-    pytest.importorskip("h5py")
+    need_h5py()
     old, *newer = (
         read_matrices(datafile(f"matlab/{version}/{name}.mat")) for version in ("v6", "v7", "v7.3")
     )
@@ -301,7 +317,7 @@ def test_claims_past_the_limit_are_refused(tmp_path):
 
 @pytest.mark.parametrize(("size", "message"), [(10**6, "past the limit"), (30000, "has 0 bytes")])
 def test_hdf5_claims(tmp_path, size, message):
-    h5py = pytest.importorskip("h5py")
+    h5py = need_h5py()
     with h5py.File(tmp_path / "m.mat", "w") as file:
         file.create_dataset("A", (size, size), float, chunks=True).attrs["MATLAB_class"] = "double"
     with pytest.raises(FileFormatError, match=message):

@@ -26,7 +26,7 @@ KERNEL = """
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", ANSWER, -1};
 PyMODINIT_FUNC PyInit__kernel(void) { return PyModule_Create(&definition); }
 """
-ASK_KERNEL = "from snappetsc.online import _kernel; print(_kernel.__doc__)"
+ASK_KERNEL = "from snappetsc.kernel import _kernel; print(_kernel.__doc__)"
 
 EMBEDDING = """
 #include <petscksp.h>

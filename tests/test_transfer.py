@@ -13,7 +13,7 @@ from snappetsc.applications import transfer
 from snappetsc.interop import to_mat, to_vec
 
 N = 12
-OMEGA = np.geomspace(0.1, 10, 40)
+OMEGA = MPI.COMM_WORLD.bcast(np.geomspace(0.1, 10, 40))  # processors differ in its last bits
 RANDOM = np.random.default_rng(1)
 K = sp.diags([-1.0, 2.5, -1.2], [-1, 0, 1], (N, N)).tocsr()
 M = sp.diags(RANDOM.uniform(1, 2, N)).tocsr()

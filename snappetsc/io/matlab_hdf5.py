@@ -1,6 +1,10 @@
 """MATLAB files of version 7.3, which are HDF5 files, through h5py."""
 
+import ctypes
+import importlib
 import math
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +20,21 @@ _MAX_VARIABLES = 100_000
 _VISIT_COST = 2**16
 
 
+def load_h5py() -> Any:
+    """h5py from PyPI brings its own HDF5, and breaks if its calls go to one that PETSc has made global."""
+    flags = sys.getdlopenflags()
+    if hasattr(ctypes.CDLL(None), "H5open"):
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        return importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
 def read(path: Path) -> Contents:
     """Every variable, under the names that the reader of earlier versions gives."""
     try:
-        import h5py
+        h5py = load_h5py()
     except ImportError:
         raise FileFormatError("a MATLAB 7.3 file needs h5py: install it, or save with -v7") from None
     contents: Contents = {}

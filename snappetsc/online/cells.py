@@ -174,7 +174,7 @@ class SplitCell:
             if self.normal is not None:
                 pencil, factors = self.normal, (normal_factors(theta, theta), normal_factors(theta, phi))
                 found = pencil.measure(*factors, c, kernel, True)
-            hierarchy = self._hierarchy(pencil.pencil, *factors, c, coarse, kernel, *found)
+            hierarchy = self._hierarchy(pencil.pencil, *factors, c, coarse, kernel, found)
         if misfit is not None:
             pairs = zip(self.residual_pencils, measured)
             measured = [pencil.charged(each, theta, misfit, c, kernel) for pencil, each in pairs]
@@ -221,10 +221,9 @@ class SplitCell:
         c: np.ndarray,
         coarse: list[np.ndarray],
         kernel: str,
-        norms: np.ndarray,
-        sizes: np.ndarray,
-        rounding: np.ndarray | None,
+        measured: Measured,
     ) -> Hierarchy:
+        norms, sizes, rounding = measured
         assert rounding is not None
         sizes, changes = np.where(sizes > 0, sizes, 1.0), []
         for level, solution in zip(self.levels, coarse):
