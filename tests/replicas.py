@@ -29,8 +29,8 @@ from snappetsc.training.surrogate import Surrogate
 from snappetsc.training.survey import Survey
 
 WORLD = MPI.COMM_WORLD
-#: The name and digest of each value since the test began.
-trace = []
+#: The digest of each value since the test began, by its place and name. Late ones share a place.
+trace, _PLACES = {}, 2000
 
 
 def _ranks(owner):
@@ -87,7 +87,8 @@ def _traced(function, argument, ranks):
             named = isinstance(argument, str)
             value = given[argument] if named else result if argument is None else result[argument]
             name = f"{argument if named else 'the result'} of {function.__qualname__}"
-            trace.append((name, zlib.crc32(repr(_contents(value)).encode())))
+            key = min(len(trace), _PLACES), name
+            trace[key] = zlib.crc32(repr(_contents(value)).encode(), trace.get(key, 0))
         return result
 
     return traced
@@ -103,7 +104,7 @@ def install():
 
 def differences():
     """What the ranks have disagreed on since the last call, earliest first. Collective."""
-    traces = WORLD.allgather(trace)
-    different = [entries[0][0] for entries in zip(*traces) if len(set(entries)) > 1]
+    traces = WORLD.allgather(list(trace.items()))
+    different = [entries[0][0][1] for entries in zip(*traces) if len(set(entries)) > 1]
     trace.clear()
     return list(dict.fromkeys(different))
