@@ -150,6 +150,17 @@ def test_constrained_equations_are_left_out(system):
         system(files, "job", force=["3"], probe=["3:1"])
 
 
+def test_a_node_of_a_shell_is_the_mean_of_its_copies(system):
+    files = CALCULIX | {"job.dof": "7.3\n9.1\n7.3\n"}
+    found = system(files, "job.sti", force=["7:FZ"], probe=["9:1", "3"])
+    assert np.array_equal(dense(found.matrices["K"]), K)
+    assert dense(found.matrices["B"]).tolist() == [[0.5], [0], [0.5]]
+    assert np.array_equal(dense(found.matrices["C"]), np.eye(3)[1:])
+    assert len(found.doubts) == 1 and "at node 7 take the mean" in found.doubts[0]
+    with pytest.raises(FileFormatError, match="cannot be matched by node"):
+        system({"x_MASS1.mtx": ABAQUS_M}, "job.sti x_MASS1.mtx", force=["1"])
+
+
 @pytest.mark.parametrize(
     ("structure", "message"),
     [
@@ -182,7 +193,7 @@ def test_a_triangle_under_a_general_header(system, tmp_path, stiffness, mass):
     ("files", "message"),
     [
         (CALCULIX | {"job.sti": triplets(K[:2, :2])}, "2 equations, but .* lists 3"),
-        (CALCULIX | {"job.dof": "7.2\n7.2\n9.1\n"}, "lists 7:2 twice"),
+        (ANSYS | {"k.mapping": MAPPING.replace("ROTZ", "UY")}, "lists 7:2 twice"),
         (CALCULIX | {"job.dof": "7.2\n7\n9.1\n"}, "line 2 is neither"),
         ({"a_STIF1.mtx": ABAQUS_K + "9,2, 9"}, "truncated or damaged"),
         ({"a_STIF1.mtx": "1 1 1.\n0 1 1.\n"}, "whole numbers from 1"),

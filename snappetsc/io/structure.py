@@ -49,6 +49,7 @@ def build_matrices(chosen: dict[str, Any], structure: Structure) -> tuple[dict[s
         matrices["B"] = _selection("--force", structure.force, labels, fixed)
     if structure.probe:
         matrices["C"] = _selection("--probe", structure.probe, labels, fixed).T.tocsr()
+    warnings += _expanded([*structure.force, *structure.probe], dofs.unpack(labels))
     if fixed.any():
         matrices = _without(fixed, matrices)
     return _damped(matrices, structure), warnings
@@ -91,20 +92,33 @@ def _without(fixed: np.ndarray, matrices: dict[str, Any]) -> dict[str, Any]:
 
 
 def _selection(flag: str, places: Sequence[str], labels: np.ndarray | None, fixed: np.ndarray) -> Any:
-    """A column of the identity for each place."""
+    """A column for each place, which shares 1 evenly among its equations."""
     rows = []
     for place in places:
         try:
-            rows.append(_equation(place, dofs.unpack(labels), len(fixed)))
-            if fixed[rows[-1]]:
+            rows.append(_equations(place, dofs.unpack(labels), len(fixed)))
+            if fixed[rows[-1]].any():
                 raise ValueError("this DOF is constrained")
         except ValueError as error:
             raise ValueError(f"{flag} {place}: {error}") from None
-    entries = np.ones(len(rows)), (rows, np.arange(len(rows)))
+    counts = np.array(list(map(len, rows)))
+    entries = np.repeat(1 / counts, counts), (np.concatenate(rows), np.repeat(np.arange(len(rows)), counts))
     return scipy.sparse.csr_matrix(entries, shape=(len(fixed), len(rows)))
 
 
-def _equation(place: str, table: np.ndarray | None, size: int) -> int:
+def _expanded(places: Sequence[str], table: np.ndarray | None) -> Iterator[str]:
+    """The mean is CalculiX's own rule, but the files do not show where a constraint has replaced a term."""
+    if table is None:
+        return
+    nodes = dict.fromkeys(int(place.partition(":")[0]) for place in places if ":" in place)
+    if found := [node for node in nodes if np.bincount(table[table[:, 0] == node, 1]).max() > 1]:
+        yield (
+            f"forces and probes at node {' and '.join(map(str, found))} take the mean over the section of "
+            "the shell or beam. If an *EQUATION, *MPC or coupling ties such a node, H is wrong: use another"
+        )
+
+
+def _equations(place: str, table: np.ndarray | None, size: int) -> np.ndarray:
     match = re.fullmatch(r"\s*(-?\d{1,15})\s*(?::\s*(\w+)\s*)?", place, re.ASCII)
     if match is None:
         raise ValueError("write NODE:DOF, such as 12:3 or 12:UZ, or the number of an equation; one a flag")
@@ -112,7 +126,7 @@ def _equation(place: str, table: np.ndarray | None, size: int) -> int:
     if match[2] is None:
         if not 1 <= number <= size:
             raise ValueError(f"the equations are numbered from 1 to {size}")
-        return number - 1
+        return np.array([number - 1])
     if table is None:
         raise ValueError(
             "the files do not say which node each equation belongs to; name a .dof or .mapping file with "
@@ -126,8 +140,9 @@ def _equation(place: str, table: np.ndarray | None, size: int) -> int:
         )
     found = at_node[table[at_node, 1] == dofs.dof_number(match[2])]
     if not len(found):
-        raise ValueError(f"node {number} has only the free DOFs {', '.join(map(str, table[at_node, 1]))}")
-    return int(found[0])
+        free = ", ".join(map(str, np.unique(table[at_node, 1])))
+        raise ValueError(f"node {number} has only the free DOFs {free}")
+    return found
 
 
 def _damped(matrices: dict[str, Any], structure: Structure) -> dict[str, Any]:

@@ -25,6 +25,7 @@ _NUMBERS = {
         _ANSYS,
         "X Y Z RX RY RZ".split(),
         "U1 U2 U3 UR1 UR2 UR3".split(),
+        "FX FY FZ MX MY MZ".split(),
         "T1 T2 T3 R1 R2 R3".split(),
     )
     for number, name in enumerate(names, 1)
@@ -60,8 +61,12 @@ def dof_number(word: str) -> int:
 
 
 def read_dofs(path: str | os.PathLike[str]) -> np.ndarray:
-    """The labels in the order of the equations, from CalculiX's .dof or ANSYS's .mapping file."""
+    """The labels in the order of the equations, from CalculiX's .dof or ANSYS's .mapping file.
+
+    CalculiX's may repeat: it expands a node of a shell or beam into several, and gives them all its number.
+    """
     pairs: list[tuple[int, int]] = []
+    may_repeat = True
     try:
         for position, (number, line) in enumerate(read_lines(path)):
             if match := _CALCULIX_LINE.fullmatch(line):
@@ -70,13 +75,14 @@ def read_dofs(path: str | os.PathLike[str]) -> np.ndarray:
                 if int(match[1]) != len(pairs) + 1:
                     raise FileFormatError(f"line {number} has equation {match[1]}, not {len(pairs) + 1}")
                 pairs.append((int(match[2]), dof_number(match[3])))
+                may_repeat = False
             elif position or re.search(r"\d", line):
                 raise FileFormatError(
                     f"line {number} is neither NODE.DOF nor EQUATION NODE DOF: {line.strip()[:40]!r}"
                 )
         labels = pack(*np.array(pairs, np.int64).reshape(-1, 2).T)
         distinct, counts = np.unique(labels, return_counts=True)
-        if (counts > 1).any():
+        if not may_repeat and (counts > 1).any():
             raise FileFormatError("it lists {}:{} twice".format(*divmod(distinct[counts.argmax()], _SPAN)))
     except (FileFormatError, UnicodeError) as error:
         raise FileFormatError(f"{path}: {error}") from None

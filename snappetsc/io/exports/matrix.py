@@ -66,6 +66,13 @@ def aligned(matrices: Mapping[str, Any]) -> tuple[dict[str, Any], np.ndarray | N
     plain = dict(matrices) | {name: matrix.values for name, matrix in exported.items()}
     if not lists:
         return plain, None
+    if all(np.array_equal(side, lists[0]) for side in lists):
+        return plain, lists[0]
+    if any(len(np.unique(side)) < len(side) for side in lists):
+        raise FileFormatError(
+            "the matrices list different equations, and cannot be matched by node, since a node of "
+            "CalculiX's shells and beams has several; export them all in one job"
+        )
     union = np.unique(np.concatenate(lists))
     labels = next((side for side in lists if len(side) == len(union)), union)
     order = np.argsort(labels)
