@@ -90,6 +90,28 @@ def test_what_cannot_be_done_is_said(function, error, failure):
     assert failure in realize(sampler(function, error), BAND, 1e-4).failure
 
 
+def test_a_pole_at_zero_hides_no_others():
+    def sweep(omega):
+        H = values(lambda s: modes(s) + 1e-4 / (s * s + 1e-19), omega)
+        return FrequencyResponse(omega, H, 1e-2 * (omega == 0), np.where(omega == 0, -8, 2), 1e-9 * abs(H))
+
+    model = realize(Sampler(sweep), np.linspace(0, 10, 11), 1e-4)
+    assert "pole at 0, so nothing is checked below 0.01 rad/s" in model.failure and model.order <= 15
+    np.testing.assert_allclose(model.poles.omega[-5:], NATURAL[:5], 1e-6)
+
+
+@pytest.mark.parametrize(("error", "cause"), [(np.inf, "not known at some"), (10, "known only to")])
+def test_nothing_is_claimed_where_h_is_not_known(error, cause):
+    def sweep(omega):
+        H = values(lambda s: modes(s) + 1e-5 / ((s - 7j) ** 2 - 0.01) + 1e-5 / ((s + 7j) ** 2 - 0.01), omega)
+        errors = np.where(omega > 5, error, 1e-9)[:, None, None] * abs(H)
+        return FrequencyResponse(omega, H, 0 * omega, np.where(omega > 5, -2, 2), errors)
+
+    model = realize(Sampler(sweep), BAND, 1e-4)
+    assert cause in model.failure and cause in model.poles.failure
+    np.testing.assert_allclose(model.poles.omega, NATURAL[:4], 1e-5)
+
+
 @pytest.mark.parametrize(("damping", "loss"), [(0.01, 0), (0, 0), (0, 0.02)])
 def test_poles(damping, loss, tmp_path):
     poles = find_poles(sampler(lambda s: modes(s, damping, loss)), BAND, 1e-4)

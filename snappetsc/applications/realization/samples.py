@@ -14,6 +14,8 @@ FLOOR = 1e-3
 UNDAMPED = 1e-7
 
 _MOST_GIVEN = 4000
+# A failed sample at 0 lies on a pole if it is this much larger than all others.
+_TOWERING = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +27,12 @@ class Samples:
     errors: np.ndarray  #: absolute estimates
     peaks: np.ndarray  #: outputs x inputs
     tol: float
+    gap: str | None = None  #: which part of the band has no samples
 
     @classmethod
     def of(cls, response: FrequencyResponse, tol: float) -> "Samples":
-        omega, H, errors = _finite(response)
+        usable = _is_finite(response) & ~_on_pole_at_zero(response, tol)
+        omega, H, errors = _taken(response, usable)
         if len(omega) < 2:
             raise NotConvergedError(
                 "H is not finite on the band, so it has no state-space model and no poles"
@@ -37,10 +41,10 @@ class Samples:
         # An entry that is zero is measured against the others of its row and column.
         others = np.minimum(peaks.max(axis=0), peaks.max(axis=1, keepdims=True))
         others[others == 0] = peaks.max() or 1.0
-        return cls(omega, H, errors, np.where(peaks > 0, peaks, others), tol)
+        return cls(omega, H, errors, np.where(peaks > 0, peaks, others), tol, _gap(response.omega, usable))
 
     def joined(self, response: FrequencyResponse) -> "Samples":
-        new = _finite(response)
+        new = _taken(response, _is_finite(response))
         omega, first = np.unique(np.concatenate([new[0], self.omega]), return_index=True)
         H, errors = (np.concatenate(pair)[first] for pair in zip(new[1:], (self.H, self.errors)))
         return replace(self, omega=omega, H=H, errors=errors)
@@ -66,16 +70,52 @@ class Samples:
             return np.empty(0)
         return self.omega[lowest] * np.geomspace(1e-3, 1, 200, endpoint=False)
 
+    @property
+    def own_error(self) -> float:
+        return float((self.errors / self.scale).max())
+
     def error(self, values: np.ndarray) -> float:
         """A model's largest relative error: its distance from the samples, and theirs from the truth."""
         return float(np.nan_to_num((abs(values - self.H) + self.errors) / self.scale, nan=np.inf).max())
 
 
-def _finite(response: FrequencyResponse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    H, errors = response.H, np.zeros(response.H.shape) if response.errors is None else response.errors
-    kept = np.isfinite(H + errors).all(axis=(1, 2))  # not at a pole on the axis
-    counts = True if response.zero is None else ~response.zero
-    return response.omega[kept], H[kept] * counts, errors[kept] * counts
+def _errors(response: FrequencyResponse) -> np.ndarray:
+    return np.zeros(response.H.shape) if response.errors is None else response.errors
+
+
+def _counted(response: FrequencyResponse, values: np.ndarray) -> np.ndarray:
+    return values if response.zero is None else np.where(response.zero, 0, values)
+
+
+def _is_finite(response: FrequencyResponse) -> np.ndarray:
+    return np.isfinite(response.H + _errors(response)).all(axis=(1, 2))
+
+
+def _taken(response: FrequencyResponse, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    H, errors = (_counted(response, values[kept]) for values in (response.H, _errors(response)))
+    return response.omega[kept], H, errors
+
+
+def _on_pole_at_zero(response: FrequencyResponse, tol: float) -> np.ndarray:
+    """For a free body or an insulated one, rounding makes H(0) finite, and so large that it hides all else."""
+    sizes, at_zero = np.nan_to_num(abs(_counted(response, response.H)), posinf=0.0), response.omega == 0
+    towering = sizes / _TOWERING > sizes[~at_zero].max(axis=0)
+    unsure = (_errors(response) > tol * sizes) | ~(response.residuals <= tol)[:, None, None]
+    return at_zero & (response.reasons <= 0) & (towering & unsure).any(axis=(1, 2))
+
+
+def _gap(omega: np.ndarray, usable: np.ndarray) -> str | None:
+    """A single sample that is lost lies on an undamped resonance, which its neighbours show."""
+    if len(runs := np.flatnonzero(~usable[:-1] & ~usable[1:])):
+        return (
+            f"H is not known at some frequencies from {omega[runs[0]]:.6g} to {omega[runs[-1] + 1]:.6g} rad/s"
+        )
+    if not usable[omega == 0].all():
+        return (
+            f"H seems to have a pole at 0, so nothing is checked below {abs(omega[usable]).min():.6g} rad/s: "
+            "start the band above zero"
+        )
+    return None
 
 
 def across_band(omega: np.ndarray) -> np.ndarray:

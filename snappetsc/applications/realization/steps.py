@@ -15,6 +15,7 @@ from .truncation import truncate
 from .vector_fitting import RationalFit
 
 _EVIDENT = 10  # times the samples' error, for a pole to count as the system's
+_VAGUE = 1e-2  # samples with a larger error may hide a pole
 _ROUNDS = 4  # of checking at new frequencies
 
 
@@ -56,8 +57,12 @@ def _in_band(values: np.ndarray, fit: RationalFit, samples: Samples) -> BandPole
     omega = samples.omega
     low = 0 if omega[0] <= 0 <= omega[-1] else abs(omega).min()
     values = values[(abs(values) >= low) & (abs(values) <= abs(omega).max())]
-    failure = None if fit.excess <= 1 else "some poles may be missing: no fit of H met the tolerance"
-    return BandPoles(values[np.argsort(abs(values))], failure)
+    cause = samples.gap
+    if samples.own_error > max(_VAGUE, samples.tol):
+        cause = cause or f"H itself is known only to {samples.own_error:.1e}"
+    if fit.excess > 1:
+        cause = cause or "no fit of H met the tolerance"
+    return BandPoles(values[np.argsort(abs(values))], cause and f"some poles may be missing: {cause}")
 
 
 def _checked_fit(sampler: Sampler, omega: np.ndarray, tol: float) -> tuple[RationalFit, Samples]:
@@ -120,16 +125,21 @@ def _genuine(fit: RationalFit, samples: Samples) -> np.ndarray:
     # A least-squares model has the mirror image of each pole too, at the level of its error.
     evident = samples.allowed + _EVIDENT * samples.errors
     matters = [(abs(R) / d[:, None, None] > evident).any() for R, d in zip(residues, distances.T)]
+    # Where H is not known, a fit has pairs that nearly cancel, though each alone would show from afar.
+    nearest = np.abs(residues) / distances.min(axis=0)[:, None, None]
+    known = (nearest > _EVIDENT * samples.errors[distances.argmin(axis=0)]).any(axis=(1, 2))
     moves = abs(fit.poles[:, None] - richer).min(axis=1)
     sizes = abs(fit.poles)
     # Stand-ins lie thickest on the negative real axis, where one may stay within 1e-3 by chance.
     widths = np.where(paired, abs(fit.poles.real), fit.poles.real)
     steady = moves <= np.clip(0.05 * widths, 1e-5 * sizes, 1e-3 * sizes)
-    return fit.poles[np.array(matters) & steady & (sizes < 100 * abs(samples.omega).max())]
+    return fit.poles[np.array(matters) & known & steady & (sizes < 100 * abs(samples.omega).max())]
 
 
 def _failure(error: float, samples: Samples, lost_stability: bool) -> str | None:
-    own = float((samples.errors / samples.scale).max())
+    own = samples.own_error
+    if samples.gap:
+        return f"the state-space model does not cover the band: {samples.gap}"
     if error > samples.tol:
         cause = (
             f"H itself is known only to {own:.1e}"
