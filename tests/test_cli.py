@@ -65,6 +65,7 @@ def test_frequencies(folder, capsys, words, omega):
         ("f.txt --omega 1", "not a MATLAB, Matrix Market"),
         ("model.mat --omega 0:1:5", "add --linear"),
         ("model.mat --omega 1:2", "write LO:HI:N"),
+        ("model.mat --hertz 10,000", "write 10000 for"),
         ("model.mat --omega 1:0.1:100", "LO must be below HI"),
         ("model.mat --omega 1:2:1e12", "from 1 to 10,000,000"),
         ("model.mat --omega g.txt", "no such file or variable"),

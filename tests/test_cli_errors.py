@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from snappetsc import Reason
 from snappetsc.cli import main
+from snappetsc.cli.summary import faint_entries
 from snappetsc.io.plot import bode_figure
 from snappetsc.io.results import FrequencyResponse
 
@@ -126,3 +127,12 @@ def test_a_triangle_is_warned_of_and_completed(sweep):
     assert "K is triangular" in sweep(half, "--omega 1e-3,1e-2")[1]
     found, text = sweep(half, "--omega 1e-3,1e-2 --symmetric")
     assert "warning" not in text and relative(found.H, direct(whole, found.omega)) <= 1e-4
+
+
+def test_a_faint_entry_that_alone_misses_is_named():
+    H, reasons = np.array([[[1e-8], [1]], [[2e-8], [3]]]), np.full(2, Reason.DIVERGED_ROUNDING)
+    for errors, name in (([[1e-9], [1e-9]], "H(1,1)"), ([[1e-9], [1e-2]], ""), ([[0], [0]], "")):
+        response = FrequencyResponse(
+            np.arange(2), H, np.zeros(2), reasons, errors + 0 * H, np.zeros((2, 1), bool)
+        )
+        assert faint_entries(response, 1e-4) == name

@@ -13,6 +13,8 @@ from ..reduced import ReducedModel
 from .arguments import targets
 from .job import Job
 
+_FAINT = 1e-5
+
 
 def describe_system(system: SystemMatrices, shift: float | None) -> str:
     names = [role if name == role else f"{role} = {name}" for role, name in system.sources.items()]
@@ -54,14 +56,27 @@ def _peak(H: np.ndarray) -> tuple[int, float]:
     return best, peak
 
 
-def worst_error(response: FrequencyResponse) -> float | None:
-    """The estimate, relative to each value of H or to 1e-3 of its entry's peak; None if there is none."""
+def _relative_errors(response: FrequencyResponse) -> np.ndarray | None:
+    """For each entry the worst estimate, relative to each value or to 1e-3 of its peak, if there is one."""
     if response.errors is None or response.zero is None:
         return None
     scale = np.maximum(abs(response.H), ErrorTolerances.floor * response.peaks())
     with np.errstate(all="ignore"):
         ratios = np.where(response.zero | (response.errors == 0), 0, response.errors / scale)
-    return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max())
+    return np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max(axis=0)
+
+
+def worst_error(response: FrequencyResponse) -> float | None:
+    errors = _relative_errors(response)
+    return None if errors is None else float(errors.max())
+
+
+def faint_entries(response: FrequencyResponse, tol: float) -> str:
+    """The names of the entries that miss the tolerance, if all of them are far smaller than another."""
+    errors, peaks = _relative_errors(response), np.nan_to_num(abs(response.H), posinf=0.0).max(axis=0)
+    if errors is None or not 0 < peaks[errors > tol].max(initial=0.0) < _FAINT * peaks.max():
+        return ""
+    return name_entries(errors > tol)
 
 
 def summarise(response: FrequencyResponse, arguments: Namespace, job: Job) -> None:

@@ -23,6 +23,7 @@ from .results import check_fit, check_targets, write_response
 from .summary import (
     describe_system,
     describe_tolerances,
+    faint_entries,
     frequency_text,
     summarise,
     summarise_work,
@@ -148,6 +149,11 @@ def _train_and_sweep(
         advice = f"Note that {training.failures[0][1]}."
     elif len(training.history) >= limit:
         advice = "Training ran out of full solves: raise -snap_max_snapshots."
+    elif faint := faint_entries(response, arguments.tol or DEFAULT_ERROR):
+        advice = (
+            f"The error is in {faint}, far below the other entries and lost in rounding. "
+            "If it should vanish, as by symmetry, leave out that input or output."
+        )
     else:
         advice = (
             "More snapshots would not help: raise the tolerance, or use --shift to move away from a pole."

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 
 import numpy as np
 
@@ -34,6 +35,8 @@ def parse_frequencies(text: str, linear: bool, contents: Contents) -> np.ndarray
             "there is no such file or variable; give LO:HI:N (such as 1e-2:1e3:500), a text file, "
             "a variable of the model, or a list such as 1,2,5"
         ) from None
+    if re.search(r"\d,0\d", text):
+        raise ValueError("a comma parts the frequencies of a list: write 10000 for 10,000 and 1.05 for 1,05")
     if not np.isfinite(values).all():
         raise ValueError("frequencies must be finite")
     return values
