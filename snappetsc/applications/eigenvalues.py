@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernel.thin import product
 from ..online.parameters import Coefficients, describe
 from ..online.reasons import Reason
 from ..online.results import Sweep
@@ -14,7 +15,6 @@ from ..parallel.collectives import Comm, column_norms, on_first
 from ..parallel.random import uniform
 from ..parallel.tsqr import tsqr
 from ..problems.petsc_data import multiply, write_vectors
-from ..problems.tall import product
 from ..runtime import PETSc
 from ..snap import SNAP
 from . import contour

@@ -52,7 +52,7 @@ def build(
         snap = SNAP().create(comm)
         stack.callback(snap.destroy)
         # Exact residuals need the R factor of all rows anyway, and with it a fit to all rows is free.
-        snap.setType("apsnap")
+        snap._default_to("apsnap")
         snap.setSplitOperator(mats, form.theta, vectorized=True)
         if form.split_inputs:
             snap.setSplitRHS(inputs, form.rhs_theta, vectorized=True)

@@ -294,6 +294,28 @@ static PyObject *py_fold(PyObject *module, PyObject *args) {
   return conclude(&call, status, 0);
 }
 
+static PyObject *py_thin(PyObject *module, PyObject *args) {
+  const char *name;
+  int transposed;
+  PyObject *objects[3];
+  Call call = {0};
+  if (!PyArg_ParseTuple(args, "spOOO", &name, &transposed, objects, objects + 1, objects + 2)) return NULL;
+  const Variant *variant = take_variant(&call, name);
+  Array arrays[3], *tall = arrays, *block = arrays + 1, *small = arrays + 2;
+  *tall = TAKE(&call, objects[0], "tall", REAL, -1, -1);
+  *block = TAKE(&call, objects[1], "block", REAL | (transposed ? 0 : WRITABLE), tall->shape[0], -1);
+  *small = TAKE(&call, objects[2], "small", REAL | (transposed ? WRITABLE : 0), tall->shape[1], block->shape[1]);
+  for (const Array *a = arrays; a < arrays + 3; a++)
+    require(&call, (a->strides[0] == 8 || a->shape[0] == 1) && ((uintptr_t)a->data | a->strides[1]) % 8 == 0,
+            "each array", "have contiguous, aligned columns");
+  if (!call.failed) {
+    Py_BEGIN_ALLOW_THREADS
+    (transposed ? variant->run_inner : variant->run_times)(tall, block, small);
+    Py_END_ALLOW_THREADS
+  }
+  return conclude(&call, 0, 0);
+}
+
 static PyObject *py_sparse_times(PyObject *module, PyObject *args) {
   PyObject *pointers, *indices, *data, *columns, *result;
   Call call = {0};
@@ -346,6 +368,7 @@ static PyMethodDef methods[] = {
     {"norms", py_norms, METH_VARARGS, "Residual and right-hand-side norms of a packed pencil."},
     {"solve_stacked", py_solve_stacked, METH_VARARGS, "Solve a stack of least-squares problems."},
     {"fold", py_fold, METH_VARARGS, "Fold a block of rows into a triangular factor."},
+    {"thin", py_thin, METH_VARARGS, "Multiply a tall matrix, or its transpose, by a few columns."},
     {"sparse_times", py_sparse_times, METH_VARARGS, "Multiply a CSR matrix by some columns."},
     {"spin", py_spin, METH_VARARGS, "Run multiply-adds at the peak rate, and return the flops done."},
     {NULL, NULL, 0, NULL},

@@ -64,6 +64,9 @@ def solve_stacked(
 def fold(variant: str, triangle: np.ndarray, block: np.ndarray, /) -> int:
     """Replace the triangle (k, k) by an R factor of itself on top of the block (rows, k). Returns 0."""
 
+def thin(variant: str, transposed: bool, tall: np.ndarray, block: np.ndarray, small: np.ndarray, /) -> int:
+    """Add tall^T block to small if ``transposed``, else tall small to block. All are real, by columns."""
+
 def sparse_times(
     pointers: np.ndarray,  # int32, as are the indices
     indices: np.ndarray,

@@ -71,12 +71,14 @@ typedef struct {
 
 /* Each function returns 0, or -1 if memory ran out. */
 typedef int Routine(const Job *);
+typedef void Thin(const Array *tall, const Array *block, const Array *small);
 typedef struct {
   const char *name;
   int width;
   Routine *run_lanes, *run_wide, *run_stacked, *run_norms;
   int (*run_point)(const Job *, Point *);
   int (*run_fold)(const Array *triangle, const Array *block);
+  Thin *run_inner, *run_times;
   double (*run_spin)(idx turns);
 } Variant;
 

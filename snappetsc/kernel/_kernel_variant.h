@@ -90,6 +90,12 @@
 #define add_column NAMED(add_column)
 #define norm_of NAMED(norm_of)
 #define measure_point NAMED(measure_point)
+#define column_of NAMED(column_of)
+#define streamed NAMED(streamed)
+#define inner_tile NAMED(inner_tile)
+#define thin_inner NAMED(thin_inner)
+#define times_tile NAMED(times_tile)
+#define thin_times NAMED(thin_times)
 #define spin NAMED(spin)
 #endif
 
@@ -99,6 +105,7 @@
 
 #include "_kernel_lanes.h"
 #include "_kernel_point.h"
+#include "_kernel_thin.h"
 #include "_kernel_wide.h"
 
 /* Twelve independent chains of multiply-adds, 24 W flops a turn: the peak that benchmarks compare with. */
@@ -113,7 +120,7 @@ static double spin(idx turns) {
 }
 
 static const Variant NAMED(variant) = {
-    QUOTE(VARIANT), W, solve_lanes, solve_wide, solve_stacked, norms, measure_point, fold, spin,
+    QUOTE(VARIANT), W, solve_lanes, solve_wide, solve_stacked, norms, measure_point, fold, thin_inner, thin_times, spin,
 };
 
 #undef VARIANT

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..kernel.definite import FEWEST_COLUMNS, solve_nested
 from ..kernel.lstsq import Fit
+from ..kernel.modes import FEWEST_MODES, Modes
 from ..kernel.pencil import Pencil
 from .fits import Misfit
 from .levels import Level, change_from, narrowed_pencil
@@ -16,6 +17,7 @@ from .results import relative
 _EPS = float(np.finfo(np.float64).eps)
 # The share by which the sampled residual may exceed the least one. It allows a solve in O(r^2).
 _SLACK = 0.01
+_SKETCH_ROWS = 64
 Measured = tuple[np.ndarray, np.ndarray, np.ndarray | None]
 
 
@@ -120,6 +122,15 @@ class ResidualPencil:
     #: (Q, r): how much A_k magnifies rounding errors in column j of the basis.
     noise: np.ndarray
 
+    @cached_property
+    def rough(self) -> Pencil:
+        """A Gaussian sketch, where that is much cheaper. Its norms are good to a quarter."""
+        terms, rhs = self.pencil.terms, self.pencil.rhs
+        if (rows := terms.shape[1]) < 4 * _SKETCH_ROWS:
+            return self.pencil
+        sketch = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, rows)) / _SKETCH_ROWS**0.5
+        return Pencil(sketch @ terms, sketch @ rhs)
+
     def measure(
         self, theta: np.ndarray, phi: np.ndarray, c: np.ndarray, kernel: str, strict: bool
     ) -> Measured:
@@ -174,7 +185,7 @@ class SplitCell:
             if self.normal is not None:
                 pencil, factors = self.normal, (normal_factors(theta, theta), normal_factors(theta, phi))
                 found = pencil.measure(*factors, c, kernel, True)
-            hierarchy = self._hierarchy(pencil.pencil, *factors, c, coarse, kernel, found)
+            hierarchy = self._hierarchy(pencil.rough, *factors, c, coarse, kernel, found)
         if misfit is not None:
             pairs = zip(self.residual_pencils, measured)
             measured = [pencil.charged(each, theta, misfit, c, kernel) for pencil, each in pairs]
@@ -199,14 +210,27 @@ class SplitCell:
     def _coarse(self) -> list[Pencil]:
         return [narrowed_pencil(self.fit, level, self.galerkin) for level in self.levels]
 
+    @cached_property
+    def _modes(self) -> Modes | None:
+        return Modes.of(self.fit)
+
+    @cached_property
+    def _coarse_modes(self) -> list[Modes | None]:
+        return list(map(Modes.of, self._coarse))
+
     def _fits(
         self, theta: np.ndarray, phi: np.ndarray, kernel: str, levels: tuple[Level, ...]
     ) -> tuple[Fit, list[np.ndarray]]:
         """The solution, and those in the smaller bases."""
         size, nested = self.fit.terms.shape[2], [level for level in levels if isinstance(level, int)]
-        if self.hermitian and size >= FEWEST_COLUMNS and len(nested) == len(levels):
-            if (found := solve_nested(self.fit, theta, phi, [size, *nested])) is not None:
+        if self.hermitian and size >= FEWEST_MODES and self._modes is not None:
+            modes = [self._modes, *(self._coarse_modes if levels else ())]
+            found = [each.solve(theta, phi) for each in modes if each is not None]
+            if len(found) == len(modes) and np.isfinite(found[0].sum()):
                 return Fit(found[0], np.zeros(len(theta), bool)), found[1:]
+        if self.hermitian and size >= FEWEST_COLUMNS and len(nested) == len(levels):
+            if (blocks := solve_nested(self.fit, theta, phi, [size, *nested])) is not None:
+                return Fit(blocks[0], np.zeros(len(theta), bool)), blocks[1:]
         slack = 0.0 if self.galerkin or (levels and self.normal) else _SLACK
         fit, *coarse = (
             each.solve(theta, phi, kernel, slack) for each in (self.fit, *(self._coarse if levels else ()))

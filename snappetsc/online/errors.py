@@ -15,8 +15,8 @@ from functools import cached_property
 import numpy as np
 
 from ..kernel.pencil import Pencil
+from ..kernel.stacks import each_times
 from .cells import Hierarchy
-from .levels import each_times
 from .space import ParameterSpace
 
 #: A field's error is relative to at least this share of the size that the other fields lead one to expect.
@@ -157,6 +157,11 @@ class Quantities:
 
 def lengths_of(c: np.ndarray) -> np.ndarray:
     """(m, 1, nb): the 2-norms of coefficients of any size."""
+    squares = np.einsum("mrb,mrb->mb", c.real, c.real)
+    if np.iscomplexobj(c):
+        squares += np.einsum("mrb,mrb->mb", c.imag, c.imag)
+    if 1e-250 < squares.min(initial=1.0) and squares.max(initial=1.0) < np.inf:
+        return np.sqrt(squares)[:, np.newaxis]
     sizes = np.abs(c)
     peaks = sizes.max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
     return peaks * np.linalg.norm(sizes / peaks, axis=1, keepdims=True)

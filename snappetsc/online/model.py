@@ -7,9 +7,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..kernel.stacks import each_times
 from .cells import Cell, CellSolution
 from .errors import Calibration, DualCorrection, ErrorEstimate, Quantities, estimate, worst
-from .levels import each_times
 from .reasons import Reason
 from .results import POINT_FIELDS, Sweep, judge
 from .space import ParameterSpace, inside

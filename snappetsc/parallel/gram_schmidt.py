@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernel.thin import inner_products, product, subtract_product
 from .collectives import Comm, broadcast, column_norms, from_first, largest, on_first, total
 
 # A unit column that shrinks below this in a later pass was rounding error inside the old span.
@@ -54,16 +55,17 @@ def _project(
     """Remove from the block, in place, its part in the basis, and return that part's coordinates."""
     if basis.shape[1] == 0:
         return np.zeros((0, block.shape[1]), block.dtype)
-    weighted = block if weights is None else block * weights
-    coordinates = total(comm, weighted.conj().T @ basis).conj().T
-    part = (coordinates.T @ basis.T).T
-    block -= part if weights is None else part * weights
+    coordinates = total(comm, inner_products(basis, block if weights is None else block * weights))
+    if weights is None:
+        subtract_product(block, basis, coordinates)
+    else:
+        block -= product(basis, coordinates) * weights
     return coordinates
 
 
 def _cholesky_qr(comm: Comm, block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """QR of a block that is close to orthonormal; None if it is not."""
-    gram = total(comm, block.conj().T @ block)
+    gram = total(comm, inner_products(block, block))
 
     def factors() -> tuple[np.ndarray, np.ndarray] | None:
         if not (np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] >= _SETTLED**2):
@@ -72,7 +74,7 @@ def _cholesky_qr(comm: Comm, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         return triangle, np.linalg.inv(triangle)
 
     found = on_first(comm, factors)
-    return found and ((found[1].T @ block.T).T, found[0])
+    return found and (product(block, found[1]), found[0])
 
 
 def _within(comm: Comm, block: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

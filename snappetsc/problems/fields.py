@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernel.thin import inner_products
 from ..parallel.collectives import Comm, largest, total
 from ..parallel.layout import Layout
 from ..runtime import PETSc
@@ -120,5 +121,5 @@ def field_products(
         image = right * mask if inner is None else multiply(inner, right * mask) * mask
         if not (np.iscomplexobj(right) or largest(fields.comm, int(image.imag.any()))):
             image = image.real
-        products.append((left.conj() * image).sum(axis=0) if diagonal else (image.conj().T @ left).conj().T)
+        products.append((left.conj() * image).sum(axis=0) if diagonal else inner_products(left, image))
     return total(fields.comm, products)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..kernel.thin import product
 from ..parallel.collectives import concatenate
 from ..parallel.halo import accumulate
 from ..parallel.layout import Layout
@@ -14,7 +15,6 @@ from ..runtime import PETSc
 from .petsc_data import is_dense, multiply, read_rows
 from .protocol import Action, LinearSystem
 from .sparse import SparseTerms
-from .tall import product
 
 _PROBES = 3
 #: Smaller sizes count as zero, so that their inverses stay finite.

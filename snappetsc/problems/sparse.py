@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernel import lstsq
+from ..kernel.thin import product
 from ..parallel.halo import fetcher
 from ..parallel.layout import Layout
-from .tall import product, row_blocks
+from .tall import row_blocks
 
 # From this many terms, a second copy of them is worth the time that it saves in each sum.
 _MANY_TERMS = 5

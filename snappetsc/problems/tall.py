@@ -1,12 +1,12 @@
 """A rank's rows of a tall matrix such as [A(p) X, b(p)], which need not be held in memory."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from ..kernel.thin import product
 from ..parallel.collectives import Comm, anywhere
 
 _BLOCK_ENTRIES = 1 << 19
@@ -17,14 +17,6 @@ def row_blocks(rows: int, width: int) -> Iterator[slice]:
     step = max(4096, _BLOCK_ENTRIES // max(width, 1))
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
-
-
-def product(matrix: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """``matrix @ factor``, without the complex copy of a real matrix that NumPy would make."""
-    if np.iscomplexobj(matrix) or not np.iscomplexobj(factor):
-        return (factor.T @ matrix.T).T  # in Fortran order, as a basis is
-    parts = np.ascontiguousarray(factor).reshape(len(factor), math.prod(factor.shape[1:])).view(np.float64)
-    return np.asfortranarray((matrix @ parts).view(np.complex128).reshape(len(matrix), *factor.shape[1:]))
 
 
 class Tall(Protocol):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..kernel.lstsq import solve_stacked
+from ..kernel.thin import product
 from ..online.cells import Sample, rounding_level
 from ..online.parameters import parameter_key
 from ..online.results import relative
@@ -13,7 +14,7 @@ from ..online.sampled import stacked_residuals
 from ..parallel.collectives import concatenate, from_first
 from ..parallel.tsqr import tsqr
 from ..problems.protocol import Problem, Restriction
-from ..problems.tall import product, scaled
+from ..problems.tall import scaled
 from .anchor import Anchor, whitening
 
 # Residuals below this many units of rounding say nothing about a choice of rows.

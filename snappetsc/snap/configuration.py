@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ..errors import SNAPError
@@ -89,6 +90,10 @@ class Configuration:
     def setType(self, name: str) -> None:
         """Choose the sampler."""
         self._set(type=name)
+
+    def _default_to(self, name: str) -> None:
+        """For applications: a sampler that is not the user's choice, and so leaves the projection open."""
+        self._settings = replace(self._settings, type=name)
 
     def getType(self) -> str:
         return self._settings.type

@@ -1,6 +1,7 @@
 """Products and solves on the local rows of some columns, which may be complex whatever the build."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,20 @@ def solve_columns(
     return columns[0] if len(columns) == 1 else np.hstack(columns)
 
 
+def substitute_together(ksp: PETSc.KSP, rhs: np.ndarray) -> np.ndarray:
+    """Apply the factors of a direct solver that is set up, on one rank, to all columns in one pass."""
+    values, pc = np.empty(rhs.shape, PETSc.ScalarType, "F"), ksp.getPC()
+    arrays = np.asfortranarray(rhs, PETSc.ScalarType), values
+    blocks = [PETSc.Mat().createDense(rhs.shape, array=each, comm=ksp.getComm()) for each in arrays]
+    factors = pc.getFactorMatrix()
+    try:
+        factors.matSolve(*blocks)
+    finally:
+        for each in (factors, pc, *blocks):
+            each.destroy()
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class SolverOperator:
     """A(p) as the KSP has it: perhaps equilibrated, and on a real build perhaps in real-equivalent form."""
@@ -96,8 +111,14 @@ class SolverOperator:
             return image / scaling.rows if scaling else image
 
     def solve(
-        self, ksp: PETSc.KSP, rhs: np.ndarray, guess: np.ndarray | None = None, **more: Any
+        self,
+        ksp: PETSc.KSP,
+        rhs: np.ndarray,
+        guess: np.ndarray | None = None,
+        at_once: bool = False,
+        **more: Any,
     ) -> np.ndarray:
+        """``at_once`` takes the way of `substitute_together`."""
         operator = self if ksp.getType() == "preonly" else replace(self, real=False)  # one tolerance a column
         before, after = (self.scaling.rows, self.scaling.columns) if self.scaling else (None, None)
         if more.get("transposed"):
@@ -105,8 +126,9 @@ class SolverOperator:
         # The transpose of a real-equivalent form is that of the adjoint.
         flip = np.conj if self.doubled and more.get("transposed") else np.asarray
         block = flip(rhs if before is None else rhs * before)
-        values = flip(
-            operator.through(lambda *blocks: solve_columns(ksp, self.mat, *blocks, **more), block, guess)
+        solve = (
+            partial(substitute_together, ksp) if at_once else partial(solve_columns, ksp, self.mat, **more)
         )
+        values = flip(operator.through(solve, block, guess))
         with np.errstate(all="ignore"):  # a failed solve may hold infinity
             return values if after is None else values * after

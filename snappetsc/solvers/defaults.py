@@ -93,6 +93,12 @@ class ManagedKSP:
         return self.owns_pc or self.pc.getType() in _DIRECT
 
     @property
+    def plain_cholmod(self) -> bool:
+        """Whether a solve is just our own choice of CHOLMOD, which is quicker on blocks of columns."""
+        scales = PETSc.Options(self.ksp.getOptionsPrefix()).hasName("ksp_diagonal_scale")
+        return self._choice() == self._chosen == ("cholesky", "cholmod") and not (self.lent or scales)
+
+    @property
     def in_use(self) -> bool:
         """Whether the KSP still has the operators of its last solve."""
         return self._shape is not None

@@ -134,7 +134,8 @@ class FullSolver:
                     return None
                 values = flip(self._kept.solve(self._defaults.ksp, flip(rhs)))
             else:
-                values = self._kept.solve(self._defaults.ksp, rhs, transposed=transposed)
+                at_once = rhs.shape[1] > 1 and self._defaults.plain_cholmod
+                values = self._kept.solve(self._defaults.ksp, rhs, None, at_once, transposed=transposed)
         except SnapshotError:
             return None
         return values if self._finite(values) else None

@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.linalg
 
+from ..kernel.thin import product
 from ..parallel.collectives import from_first, on_first
 from ..parallel.layout import Layout
 from ..parallel.tsqr import tsqr
 from ..problems.petsc_data import SCALAR, pin, reference
-from ..problems.tall import product, row_blocks
+from ..problems.tall import row_blocks
 from ..runtime import PETSc, SLEPc
 from .columns import Columns
 from .snapshots import RANK_TOLERANCE, Snapshots

@@ -73,7 +73,8 @@ class Greedy:
         self.candidates = Candidates(store.problem.rows.comm, space, distinct(points), len(self._estimators))
         for p in filter(store.is_solved, store.parameters):
             self.candidates.close(p)
-        work = Work.of(store, self.candidates.points[0])
+        self._work = work = Work.of(store, self.candidates.points[0])
+        self._modal = False
         self.budget = (
             Budget(store, work, planned) if work and planned and store.problem is store.given else None
         )
@@ -121,6 +122,7 @@ class Greedy:
             if (allowance := self._allowance) is not None:
                 self.candidates.take_up(survey.members, allowance.for_search(self.store.count))
             region, worst = survey.surrogate.region, survey.worst()
+            self._modal = self._work is not None and self._work.modal(survey.surrogate.galerkin)
             if worst is None and not confirmed and allowance is not None:
                 confirmed = survey.fresh_pass(self._settings.seed, allowance.for_tests(self.store.count))
             elif worst is None and not confirmed:
@@ -198,9 +200,10 @@ class Greedy:
             self.most_snapshots, len(self.candidates.points)
         )
         room &= len(self.store.regions) < _MOST_PIECES and len(survey.members) >= 2 * _SNAPSHOTS_A_PIECE
-        return (
-            room and self._real_shift.foresees(survey, worst) > _EARLY_SHARE * self._settings.max_basis_size
-        )
+        size = self._real_shift.foresees(survey, worst)
+        if self._modal:  # growing by copies would touch twice the memory
+            survey.surrogate.region.q.reserve(min(int(1.5 * size), _MOST_VECTORS))
+        return room and not self._modal and size > _EARLY_SHARE * self._settings.max_basis_size
 
     def _most_vectors(self, region: Snapshots) -> int:
         """The size at which substitutions end."""
@@ -218,5 +221,6 @@ class Greedy:
             return None
         spreads = on_first(self.store.problem.rows.comm, lambda: self._space.coordinates(ps).std(axis=0))
         pays = np.count_nonzero(spreads) <= _MOST_AXES and not self._substitution.needed
+        pays &= not self._modal
         pays |= self._settings.max_basis_size != Settings.max_basis_size
         return int(np.argmax(spreads)) if pays and spreads.max() > 0 else None

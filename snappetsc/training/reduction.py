@@ -109,7 +109,7 @@ def small_model(
     model = model_of(
         store, space, pieces, residual_type, orthonormal, settings.kernel, plan.training is not None
     )
-    if plan.training is None or not store.calibrator.has_peaks:
+    if plan.training is None or not (store.calibrator.has_peaks and store.goal.holds_errors):
         _find_peaks(store, model, plan.parameters())
     return model
 

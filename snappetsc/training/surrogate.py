@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..kernel.thin import product
 from ..online.errors import ErrorEstimate
 from ..online.model import Examination, Model
 from ..online.parameters import parameter_key
 from ..online.space import ParameterSpace
 from ..online.split import SplitModel
 from ..parallel.collectives import from_first, together
-from ..problems.tall import product
 from .projections.choice import Projections
 from .reduction import Outputs, gather_piece, grams_of, levels_of, model_of
 from .snapshots import Snapshots
@@ -105,12 +105,16 @@ class Surrogate:
         self._model = model_of(store, self.space, [piece], "exact", True, self._kernel, True)
         self._state, self._seen = state, {}
 
-    def examine(self, ps: np.ndarray, named: np.ndarray) -> Examination:
-        """``named`` marks the user's own parameters, over which peaks are taken."""
+    def examine(self, ps: np.ndarray, named: np.ndarray, errors: bool = False) -> Examination:
+        """``named`` marks the user's own parameters, over which peaks are taken.
+
+        Errors that are only reported, and not held to a tolerance, are estimated on request.
+        """
         self.refresh(ps[0])
         store, model, comm = self.store, self.model, self.store.problem.rows.comm
         with together(comm) if self.cheap else nullcontext():
-            solution, estimate = model.examine(model.pieces[0], model.pieces[0].cells[0], ps)
+            piece = model.pieces[0]
+            solution, estimate = model.examine(piece, piece.cells[0], ps, errors or store.goal.holds_errors)
         solution, estimate = from_first(comm, (replace(solution, hierarchy=None), estimate))
         if model.least_squares and not self.cheap:
             xs = map(self.expand, solution.fit.coefficients)
@@ -132,7 +136,9 @@ class Surrogate:
         (solution, _), k = self.recall(p)[0]
         return float(solution.measures[-1][k])
 
-    def answer(self, p: Any) -> Answer:
+    def answer(self, p: Any, errors: bool = False) -> Answer:
+        if errors and self.store.goal.limits is not None and not self.store.goal.holds_errors:
+            self.examine(np.array([p]), np.ones(1, bool), True)
         (solution, estimate), k = self.recall(p)[0]
         one = estimate and ErrorEstimate(*(values[k : k + 1] for values in vars(estimate).values()))
         return Answer(solution.fit.coefficients[k], self.residual(p), one)

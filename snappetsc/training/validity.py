@@ -28,7 +28,7 @@ _NEUTRAL = (
 
 
 def _recipe(settings: Settings, goal: Goal) -> Settings:
-    neutral = (*_NEUTRAL, *(() if goal.names_errors else ["type_named"]))
+    neutral = (*_NEUTRAL, *(() if goal.names_errors or settings.type == "apsnap" else ["type_named"]))
     return replace(settings, **{name: getattr(Settings, name) for name in neutral})
 
 

@@ -73,8 +73,14 @@ class Work:
             return 4e-5 + 1e-7 * self.size * (1 + self.sides) + 16 * self.size * bandwidth**2 / _SPEED
         return 2e-4 + 1e-8 * self._fill + 3e-8 * self.entries * self.sides
 
+    def modal(self, galerkin: bool) -> bool:
+        """Whether the small problem is made diagonal, so that a large basis is cheap."""
+        return galerkin and self.terms == 2
+
     def point(self, basis_size: float, galerkin: bool) -> float:
         """One small problem. Least squares is a staircase, which stays thin with two terms."""
+        if self.modal(galerkin):
+            return (30 if self.errors else 15) * self.sides * basis_size * (basis_size + 200) / (2 * _SPEED)
         if galerkin:
             return (basis_size / 3 + 3 * self.terms * self.sides) * basis_size**2 / _SPEED
         solve = min(basis_size, 60 * (2 + self.sides)) if self.terms <= 2 else self.terms * basis_size

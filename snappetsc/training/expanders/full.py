@@ -15,7 +15,7 @@ from ..survey import Survey
 def take_snapshot(survey: Survey, p: Any) -> np.ndarray | None:
     """Returns the true errors that the reduced solution had beyond its estimates, if it had estimates."""
     store, surrogate, ps = survey.store, survey.surrogate, np.array([p])
-    answer, units = surrogate.answer(p), store.units
+    answer, units = surrogate.answer(p, errors=True), store.units
     before, reduced, true = survey.assess_again(p), surrogate.expand(answer.coefficients), None
     survey.candidates.close(p)
     solution = store.full.solve_once(p, reduced if len(answer.coefficients) else None)

@@ -73,17 +73,23 @@ class Projections:
             raise ValueError(
                 "-snap_projection galerkin needs a square split operator, and a constant or split b"
             )
-        wanted = settings.projection == "auto" and self._store.goal.names_errors and not settings.type_named
-        if not (wanted and fully_split(problem) and isinstance(problem, SplitProblem) and self.symmetry):
+        free = self._store.goal.names_errors or settings.type == "apsnap"
+        wanted = settings.projection == "auto" and free and not settings.type_named
+        symmetry = self.symmetry if wanted and fully_split(problem) else None
+        if symmetry is None or not isinstance(problem, SplitProblem):
             return
         ps = problem.defined(
             on_first(comm, lambda: spread_out(space, named, median(space, named), _EXTREMES))
         )
         with together(comm):
             thetas = problem.theta(ps)
-        signs = [
-            not thetas.imag.any() and all(each) for each in zip(*map(self.symmetry.one_signed, thetas.real))
-        ]
+        if thetas.imag.any():
+            # K + i w M is as good for Galerkin's method as K + w M, where that is definite.
+            stand_ins = on_first(comm, lambda: list(map(symmetry.real_stand_in, thetas)))
+            if any(each is None for each in stand_ins):
+                return
+            thetas = np.array(stand_ins)
+        signs = [all(each) for each in zip(*map(symmetry.one_signed, thetas.real))]
         if len(ps) and smallest(comm, np.array(signs, int)).any():
             self._extreme_thetas = thetas.real
 
@@ -114,7 +120,8 @@ class Projections:
         many = (
             count >= _MANY_TERMS and problem.rows.size * count**2 >= _SKETCH_WORK and store.goal.rtol is None
         )
-        if settings.type != "apsnap" and (residual == "estimate" or (many and residual == "auto")):
+        estimated = settings.type != "apsnap" and (residual == "estimate" or (many and residual == "auto"))
+        if estimated or (training and self._rough(problem)):
             kept.sketch = kept.sketch or SketchedTerms(problem, store.scale)
             return Galerkin(kept.galerkin, kept.sketch)
         return Galerkin(kept.galerkin, self._exact(kept, problem, training))
@@ -122,10 +129,12 @@ class Projections:
     def _exact(self, kept: _Kept, problem: SplitProblem, training: bool) -> ResidualTerms:
         if not training:
             return FactoredTerms(problem, self._store.scale)
-        # A search that follows another must see all that the first one missed.
-        rough = problem.rows.size >= _LARGE and not self._searched and not has_normal_form(problem)
-        kept.exact = kept.exact or GrowingTerms(problem, self._store.scale, rough)
+        kept.exact = kept.exact or GrowingTerms(problem, self._store.scale, self._rough(problem))
         return kept.exact
+
+    def _rough(self, problem: SplitProblem) -> bool:
+        """Whether a sketch steers the search. One that follows another must see all that the first missed."""
+        return problem.rows.size >= _LARGE and not self._searched and not has_normal_form(problem)
 
     def for_training(self, region: Snapshots) -> Projection:
         """It samples no rows, so that it shows what the basis can do."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...kernel.pencil import Pencil
+from ...kernel.thin import inner_products
 from ...online.cells import SplitCell
 from ...online.levels import Level
 from ...parallel.collectives import anywhere, total
@@ -51,7 +52,7 @@ class GalerkinTerms:
     def _tested(self, basis: np.ndarray, tall: Tall) -> np.ndarray:
         sums = np.zeros((basis.shape[1], tall.shape[1]), np.result_type(basis, tall.dtype))
         for rows, block in scaled(tall, self.scale).blocks():
-            sums += (block.conj().T @ basis[rows]).conj().T
+            sums += inner_products(basis[rows], block)
         return total(self._problem.rows.comm, sums)
 
     def of(self, basis: np.ndarray) -> Pencil:
