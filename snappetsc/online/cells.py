@@ -181,10 +181,8 @@ class SplitCell:
         measured = [each.measure(theta, phi, c, kernel, strict or errors) for each in self.residual_pencils]
         hierarchy = None
         if errors:
-            pencil, factors, found = self.residual_pencils[-1], (theta, phi), measured[-1]
-            if self.normal is not None:
-                pencil, factors = self.normal, (normal_factors(theta, theta), normal_factors(theta, phi))
-                found = pencil.measure(*factors, c, kernel, True)
+            pencil, factors = self._telling(theta, phi)
+            found = measured[-1] if self.normal is None else pencil.measure(*factors, c, kernel, True)
             hierarchy = self._hierarchy(pencil.rough, *factors, c, coarse, kernel, found)
         if misfit is not None:
             pairs = zip(self.residual_pencils, measured)
@@ -205,6 +203,20 @@ class SplitCell:
             optimality = relative(*measured[0][:2])
         allowances = [relative(level, sizes) for _, sizes, level in measured if level is not None]
         return CellSolution(fit, residuals, allowances, optimality, hierarchy)
+
+    def rounding(self, theta: np.ndarray, phi: np.ndarray, kernel: str) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and `Hierarchy.rounding`, without the smaller bases."""
+        c, (pencil, factors) = self._fits(theta, phi, kernel, ())[0].coefficients, self._telling(theta, phi)
+        _, sizes, level = pencil.measure(*factors, c, kernel, True)
+        return c, level / np.where(sizes > 0, sizes, 1.0)
+
+    def _telling(
+        self, theta: np.ndarray, phi: np.ndarray
+    ) -> tuple[ResidualPencil, tuple[np.ndarray, np.ndarray]]:
+        """The residual that vanishes with the error, and its coefficients."""
+        if self.normal is None:
+            return self.residual_pencils[-1], (theta, phi)
+        return self.normal, (normal_factors(theta, theta), normal_factors(theta, phi))
 
     @cached_property
     def _coarse(self) -> list[Pencil]:
@@ -249,9 +261,9 @@ class SplitCell:
     ) -> Hierarchy:
         norms, sizes, rounding = measured
         assert rounding is not None
-        sizes, changes = np.where(sizes > 0, sizes, 1.0), []
+        sizes, changes, phi = np.where(sizes > 0, sizes, 1.0), [], 0 * phi
         for level, solution in zip(self.levels, coarse):
             change = change_from(solution, level, c)
-            image = pencil.norms(theta, 0 * phi, change, kernel)[0]
+            image = pencil.norms(theta, phi, change, kernel)[0]
             changes.append((change, image / sizes))
         return Hierarchy(norms / sizes, rounding / sizes, changes)

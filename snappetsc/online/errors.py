@@ -51,8 +51,15 @@ class Calibration:
         """The index of the closest direct solve, if there are any."""
         if len(self.parameters) == 0:
             return None
-        places, known = np.split(space.coordinates(np.concatenate([ps, self.parameters])), [len(ps)])
-        return np.argmin((known**2).sum(axis=1) - 2 * places @ known.T, axis=1)
+        if space not in self._places:
+            known = space.coordinates(self.parameters)
+            self._places[space] = (known**2).sum(axis=1), -2 * known.T
+        squares, factors = self._places[space]
+        return (squares + space.coordinates(ps) @ factors).argmin(axis=1)
+
+    @cached_property
+    def _places(self) -> dict[ParameterSpace, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
     def floor(self, space: ParameterSpace, ps: np.ndarray) -> np.ndarray:
         """The row-scaled residual to expect of a full solve."""
@@ -67,19 +74,33 @@ class Calibration:
 
     def references(self, sizes: np.ndarray, errors: np.ndarray, fields: int, floor: float) -> np.ndarray:
         """What the error of each quantity is relative to. Infinity exempts one that is zero."""
-        peaks = np.where(self.zero, 0.0, self.peaks)
-        shares = sizes[:, :fields] / np.where(peaks[:fields] > 0, peaks[:fields], np.inf)
-        least = np.broadcast_to(floor * peaks, sizes.shape).copy()
-        least[:, :fields] = FIELD_FLOOR * peaks[:fields] * shares.max(axis=1, keepdims=True)
-        return np.where((self.zero > 0) & ~(sizes > _EVIDENT * errors), np.inf, np.maximum(sizes, least))
+        peaks = np.where(self.zero, 0.0, self.peaks) if self.has_zeros else self.peaks
+        references = np.maximum(sizes, floor * peaks)
+        references[:, :fields] = sizes[:, :fields]
+        if fields > 1:
+            shares = sizes[:, :fields] / np.where(peaks[:fields] > 0, peaks[:fields], np.inf)
+            least = FIELD_FLOOR * peaks[:fields] * shares.max(axis=1, keepdims=True)
+            references[:, :fields] = np.maximum(sizes[:, :fields], least)
+        if self.has_zeros:
+            references[(self.zero > 0) & ~(sizes > _EVIDENT * errors)] = np.inf
+        return references
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        return bool(self.zero.any())
 
 
 def worst(errors: np.ndarray, references: np.ndarray, fields: int) -> np.ndarray:
-    """(m, 2): the largest relative error in a field, and in an output."""
+    """(..., m, 2): the largest relative error in a field, and in an output."""
     with np.errstate(all="ignore"):
-        ratios = np.where((errors == 0) | np.isinf(references), 0.0, errors / references)
-    ratios[np.isinf(errors)] = np.inf
-    return np.column_stack([part.max(axis=(1, 2), initial=0.0) for part in np.split(ratios, [fields], 1)])
+        ratios = errors / references
+    if not ratios.sum() < np.inf:
+        ratios[(errors == 0) | np.isinf(references)] = 0.0
+        ratios[np.isinf(errors)] = np.inf
+    found = np.empty((*ratios.shape[:-2], 2))
+    for k, part in enumerate((ratios[..., :fields, :], ratios[..., fields:, :])):
+        found[..., k] = part.max(axis=(-2, -1), initial=0.0)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,17 +163,16 @@ class Quantities:
             * np.append(fields, np.hypot.reduce(np.abs(self.outputs), axis=1, initial=0.0))[:, np.newaxis]
         )
 
-    def sizes(self, c: np.ndarray) -> np.ndarray:
-        lengths = lengths_of(c)
-        if self.grams is None:
-            return np.concatenate([lengths, np.abs(each_times(self.outputs, c))], axis=1)
-        units = c / np.where(lengths > 0, lengths, 1.0)
-        squares = np.stack(
-            [(units.conj() * each_times(gram, units)).real.sum(axis=1) for gram in self.grams], 1
-        )
-        return np.concatenate(
-            [lengths * np.sqrt(np.abs(squares)), np.abs(each_times(self.outputs, c))], axis=1
-        )
+    def sizes(self, c: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+        """``lengths`` are those of c, if they are known."""
+        fields = lengths = lengths_of(c) if lengths is None else lengths
+        if self.grams is not None:
+            units = c / np.where(lengths > 0, lengths, 1.0)
+            squares = [(units.conj() * each_times(gram, units)).real.sum(axis=1) for gram in self.grams]
+            fields = lengths * np.sqrt(np.abs(np.stack(squares, 1)))
+        if not len(self.outputs):
+            return fields
+        return np.concatenate([fields, np.abs(each_times(self.outputs, c))], axis=1)
 
 
 def lengths_of(c: np.ndarray) -> np.ndarray:
@@ -170,11 +190,7 @@ def lengths_of(c: np.ndarray) -> np.ndarray:
 def _extrapolation(residual: np.ndarray, floor: np.ndarray, image: np.ndarray) -> np.ndarray:
     """|A x - b| / |A d|. A residual at its floor only shows that x is no worse than the coarser solution."""
     ratio = np.where(residual > 0, residual / image, 0.0)
-    return np.where(
-        residual > floor,
-        np.maximum(np.minimum(ratio, 1), (1 - floor / residual) * ratio),
-        np.minimum(ratio, 1),
-    )
+    return np.maximum(np.minimum(ratio, 1), np.where(residual > floor, (1 - floor / residual) * ratio, 0.0))
 
 
 def estimate(
@@ -189,27 +205,29 @@ def estimate(
     correction: tuple[np.ndarray, np.ndarray] | None,
 ) -> ErrorEstimate:
     """``correction`` is C W with the result of `DualCorrection.change`."""
-    fields, lengths, sizes = quantities.fields, lengths_of(c), quantities.sizes(c)
-    rounding = hierarchy.rounding
+    fields, lengths, rounding = quantities.fields, lengths_of(c), hierarchy.rounding
+    sizes = quantities.sizes(c, lengths)
     residual_floor = NOISE * calibration.floor(space, ps)[:, np.newaxis] if rounding is None else rounding
     raw, distance = np.zeros(sizes.shape), np.zeros(lengths.shape)
     for change, image in hierarchy.changes:
         # A least-squares residual does not vanish with the error. Without normal equations, d must do.
         factor = 1.0 if least_squares else _extrapolation(hierarchy.residual, residual_floor, image)[:, None]
-        raw = np.maximum(raw, np.where(np.isinf(factor), np.inf, factor * quantities.sizes(change)))
-        distance = np.fmax(distance, factor * lengths_of(change))
-    raw = np.where((lengths == 0) & (hierarchy.residual[:, np.newaxis] > 0), np.inf, raw)
+        length = lengths_of(change)
+        raw = np.maximum(raw, np.where(factor == np.inf, np.inf, factor * quantities.sizes(change, length)))
+        distance = np.fmax(distance, factor * length)
+    if not lengths.all():
+        raw = np.where((lengths == 0) & (hierarchy.residual[:, np.newaxis] > 0), np.inf, raw)
     # No full solve has tested the estimate outside the range, where a mode that the basis lacks may grow.
     reach = space.reach(ps)[:, np.newaxis, np.newaxis]
     raw, noise = raw * reach, quantities.resolution * lengths
-    if calibration.zero.any():  # nor has one shown that these stay zero there
+    if calibration.has_zeros:  # nor has one shown that these stay zero there
         unknown = (reach > _FAR) & (hierarchy.residual > NOISE * residual_floor)[:, np.newaxis]
         raw = np.where(unknown & calibration.zero, np.inf, raw)
     if (nearest := calibration.nearest(space, ps)) is not None:
         noise = noise + calibration.noise[nearest] * (
             lengths if rounding is None else lengths * rounding[:, None]
         )
-    safety = np.repeat(calibration.safety, [fields, len(quantities.outputs)])[:, np.newaxis]
+    safety = calibration.safety.repeat([fields, len(quantities.outputs)])[:, np.newaxis]
     bound, outputs = safety * raw, each_times(quantities.outputs, c)
     if correction is not None:
         plausible = lengths_of(correction[1]) <= _PLAUSIBLE * distance
@@ -219,6 +237,5 @@ def estimate(
     errors = np.maximum(reducible, np.maximum(noise, bound / safety))
     errors = sum(map(quantities.sizes, hierarchy.misfits), errors)
     references = calibration.references(sizes, errors, fields, floor)
-    return ErrorEstimate(
-        sizes, errors, noise, outputs, *(worst(each, references, fields) for each in (errors, reducible, raw))
-    )
+    relative = worst(np.array([errors, reducible, raw]), references, fields)
+    return ErrorEstimate(sizes, errors, noise, outputs, *relative)

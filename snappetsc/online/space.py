@@ -1,6 +1,7 @@
 """Coordinates in which a set of parameters is evenly spread, so that 'near' and 'between' make sense."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ _FARTHEST = 1e12
 def flatten(ps: np.ndarray) -> np.ndarray:
     """Real coordinates, shape (m, 2d): the real parts, then the imaginary parts."""
     table = ps.reshape(len(ps), ps.shape[1] if ps.ndim == 2 else 1)
-    return np.hstack([table.real, table.imag])
+    return np.concatenate([table.real, table.imag], axis=1)
 
 
 def _widest_gap(values: np.ndarray) -> float:
@@ -47,9 +48,14 @@ class ParameterSpace:
     def _warp(self, flat: np.ndarray) -> np.ndarray:
         return np.where(self.knees > 0, np.arcsinh(flat / np.where(self.knees > 0, self.knees, 1.0)), flat)
 
-    def coordinates(self, ps: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _warped_box(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = self._warp(self.low), self._warp(self.high)
-        return (self._warp(flatten(ps)) - low) / np.where(high > low, high - low, np.inf)
+        return low, np.where(high > low, high - low, np.inf)
+
+    def coordinates(self, ps: np.ndarray) -> np.ndarray:
+        low, widths = self._warped_box
+        return (self._warp(flatten(ps)) - low) / widths
 
     def contains(self, ps: np.ndarray) -> np.ndarray:
         flat = flatten(ps)
@@ -59,7 +65,7 @@ class ParameterSpace:
     def reach(self, ps: np.ndarray) -> np.ndarray:
         """1 inside the box. Outside it, roughly the factor by which A(p) may have come nearer to singular."""
         flat = flatten(ps)
-        edges = np.clip(flat, self.low, self.high)
+        edges = np.minimum(np.maximum(flat, self.low), self.high)
         gaps = np.abs(flat - edges)
         if not (outside := gaps > 1e-12 * np.abs(flat)).any():
             return np.ones(len(ps))

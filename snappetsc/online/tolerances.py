@@ -37,6 +37,9 @@ class ErrorTolerances:
         """
         if self.solution is None and self.outputs is None:
             return reasons
+        if (errors <= self.pair).all() and (reasons > 0).all():
+            unchecked = reasons == Reason.CONVERGED_NO_TOLERANCE.value
+            return np.where(unchecked, np.int32(Reason.CONVERGED_ERROR.value), reasons)
         reasons = reasons.copy()
         missed = (reasons == Reason.DIVERGED_RTOL.value) | (reasons == Reason.DIVERGED_ROUNDING.value)
         reasons[(reasons == Reason.CONVERGED_NO_TOLERANCE.value) | (missed & excused)] = (

@@ -182,13 +182,10 @@ class Calibrator:
             with together(self._comm):
                 for _, _, cell, members in model.route(ps):
                     if len(members):
-                        solution = cell.solve(
-                            model.theta(ps[members]), model.phi(ps[members]), model.kernel, False, True
+                        c, rounding = cell.rounding(
+                            model.theta(ps[members]), model.phi(ps[members]), model.kernel
                         )
-                        assert solution.hierarchy is not None and solution.hierarchy.rounding is not None
-                        scales[members] = (
-                            lengths_of(solution.fit.coefficients) * solution.hierarchy.rounding[:, np.newaxis]
-                        )
+                        scales[members] = lengths_of(c) * rounding[:, np.newaxis]
         return np.nan_to_num(scales)
 
 
