@@ -10,6 +10,7 @@ from families import Family, laplacian
 from judging import OUTPUT_FLOOR, Problem, Reference, attach, true_errors
 
 from snappetsc import Reason, ReducedModel, grids
+from snappetsc.kernel.modes import FEWEST_MODES
 
 DEFAULT = 1e-4
 
@@ -193,6 +194,22 @@ def test_galerkin_keeps_its_digits_beside_dirichlet_rows_of_another_size(bench):
     snap = trained(bench, problem, solution=1e-11)
     sweep, errors, _ = true_errors(bench, snap, problem, Reference(problem, problem.points(10)))
     assert (sweep.reasons > 0).all() and errors.max() < 1e-11 and snap.getSolveCount() < 15
+
+
+def conducting_plate(cells=30):
+    """K + i w M with a load at a point, and sensors from there to the far corner."""
+    K, n = sp.csr_matrix(sum(gallery.thermal_block(cells).terms)), (cells - 1) ** 2
+    terms, sensors = [K, sp.diags(np.linspace(1, 3, n), format="csr")], sp.eye(n, format="csr")[:: 7 * cells]
+    loads = [np.eye(n)[:, [0, n // 3, n // 2]]]
+    return Problem(terms, lambda w: (1.0, 1j * w), loads, outputs=sensors, low=1e-5, high=1e2, log=True)
+
+
+@pytest.mark.mpi
+def test_a_frequency_sweep_of_a_definite_pair_takes_galerkin_projection(bench):
+    problem = conducting_plate()
+    snap = trained(bench, problem, solution=1e-6, outputs=1e-6)
+    assert_right(bench, snap, problem, problem.points(20, corners=4), 1e-6)
+    assert snap.getBasisSize() >= FEWEST_MODES and len(snap.getSampledRows()[0]) == 0
 
 
 @pytest.mark.parametrize("training", [None, 30])

@@ -20,6 +20,7 @@ def _serves(tall: np.ndarray, other: np.ndarray) -> bool:
         and not single
         and 0 < columns * (1 if kinds == "dd" else 2) <= _MOST_COLUMNS
         and tall.strides[0] == tall.itemsize
+        and tall.flags.aligned
     )
 
 

@@ -70,10 +70,13 @@ def _cholesky_qr(comm: Comm, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     def factors() -> tuple[np.ndarray, np.ndarray] | None:
         if not (np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] >= _SETTLED**2):
             return None
+        if len(gram) == 1:
+            return np.sqrt(gram.real), 1 / np.sqrt(gram.real)
         triangle = np.linalg.cholesky(gram).conj().T
         return triangle, np.linalg.inv(triangle)
 
-    found = on_first(comm, factors)
+    # One square root and one division round alike on all ranks.
+    found = factors() if len(gram) == 1 else on_first(comm, factors)
     return found and (product(block, found[1]), found[0])
 
 

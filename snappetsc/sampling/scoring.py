@@ -19,7 +19,7 @@ from .anchor import Anchor, whitening
 
 # Residuals below this many units of rounding say nothing about a choice of rows.
 _ROUNDING = 200 * float(np.finfo(np.float64).eps)
-_STACK_ENTRIES = 1 << 22
+_STACK_ENTRIES = 1 << 19
 # From this many rows, scores are estimated from this many real draws each, which is good to about 40%.
 _SKETCH_ROWS, _SKETCH_DRAWS = 20_000, 12
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ..online.errors import NOISE, Calibration, ErrorEstimate, lengths_of, worst
 from ..online.model import Model
+from ..online.parameters import parameter_key
+from ..online.space import inside
 from ..online.split import SplitModel
 from ..online.tolerances import ErrorTolerances
 from ..parallel.collectives import column_norms, from_first, largest, together
@@ -40,6 +43,10 @@ class _Solved:
     errors: np.ndarray
     #: (nb,): the norm of its coordinates in the basis.
     lengths: np.ndarray
+    #: (q, nb), with their signs.
+    outputs: np.ndarray | None
+    #: The coefficients that stood in for those of the parameter, if any did.
+    stand_in: np.ndarray | None
     vectors: tuple[np.ndarray, np.ndarray] | None
 
 
@@ -72,18 +79,25 @@ class Calibrator:
         outputs = self._outputs(np.asfortranarray(block))
         return from_first(self._comm, sizes if outputs is None else np.vstack([sizes, np.abs(outputs)]))
 
-    def observe(self, p: Any, residual: float, x: np.ndarray, error: np.ndarray) -> None:
+    def observe(
+        self, p: Any, residual: float, x: np.ndarray, error: np.ndarray, stand_in: np.ndarray | None = None
+    ) -> None:
         """Take note of a full solve, with a sample of the error that it has."""
         self.knows_rounding = True
-        self._solved.append(self._measured(p, residual, x, error))
+        self._solved.append(self._measured(p, residual, x, error, stand_in))
         if len(self._solved) > _KEPT_WHOLE:
             self._solved[-_KEPT_WHOLE - 1] = replace(self._solved[-_KEPT_WHOLE - 1], vectors=None)
 
-    def _measured(self, p: Any, residual: float, x: np.ndarray, error: np.ndarray) -> _Solved:
+    def _measured(
+        self, p: Any, residual: float, x: np.ndarray, error: np.ndarray, stand_in: np.ndarray | None
+    ) -> _Solved:
         weighted = x if self._units.columns is None else x * self._units.columns[:, np.newaxis]
         peaks = largest(self._comm, np.abs(weighted).max(axis=0, initial=1e-300))
         lengths = peaks * column_norms(self._comm, weighted / peaks)
-        return _Solved(p, residual, self.measure(x), self.measure(error), lengths, (x, error))
+        outputs = self._outputs(np.asfortranarray(x))
+        return _Solved(
+            p, residual, self.measure(x), self.measure(error), lengths, outputs, stand_in, (x, error)
+        )
 
     def error_at(self, p: Any) -> np.ndarray | None:
         """The errors of the last full solve that was observed at p."""
@@ -95,7 +109,7 @@ class Calibrator:
         """Call when the fields or the outputs have changed."""
         self._units, self._peaks, self._saved = units, None, None
         self._solved = [
-            self._measured(each.parameter, each.residual, *each.vectors)
+            self._measured(each.parameter, each.residual, *each.vectors, each.stand_in)
             for each in self._solved
             if each.vectors
         ]
@@ -145,8 +159,8 @@ class Calibrator:
                 ratios.append(float(found / max(raw, limit / _NEGLIGIBLE)))
         return true
 
-    def calibration(self, model: Model[Any], trained: bool) -> Calibration:
-        """For a model whose basis holds the solutions that were observed."""
+    def calibration(self, model: Model[Any], trained: bool, snapshots: np.ndarray) -> Calibration:
+        """For a model that is made from the solutions at the parameters ``snapshots``."""
         piece, solved, saved = model.pieces[0], self._solved, self._saved
         shape = (piece.quantities.fields + len(piece.quantities.outputs), (model.rhs_shape or (1,))[0])
         ps = np.array([each.parameter for each in solved]).reshape(len(solved), *model.shape)
@@ -158,7 +172,11 @@ class Calibrator:
         zero = (sizes <= _ZERO * (errors + piece.quantities.resolution * lengths)).all(axis=0) & bool(
             solved or saved
         )
-        scales = self._noise_scales(model, ps, lengths.copy())
+        scales = lengths
+        if isinstance(model, SplitModel) and solved:
+            with together(self._comm):
+                scales, misses = self._reproduced(model, ps, set(map(parameter_key, snapshots)))
+            errors[:, piece.quantities.fields :] = np.fmax(errors[:, piece.quantities.fields :], misses)
         noise = errors / np.where(scales > 0, scales, np.inf)
         if len(solved):
             noise = np.clip(np.median(noise, axis=0), noise, _CHANCE * noise)
@@ -176,17 +194,29 @@ class Calibrator:
         """Brought up to date with `note_peaks`."""
         return calibration if self._peaks is None else replace(calibration, peaks=self._peaks)
 
-    def _noise_scales(self, model: Model[Any], ps: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """(J, 1, nb): what `Calibration.noise` is a multiple of. It starts from the lengths."""
-        if isinstance(model, SplitModel) and len(ps):
-            with together(self._comm):
-                for _, _, cell, members in model.route(ps):
-                    if len(members):
-                        c, rounding = cell.rounding(
-                            model.theta(ps[members]), model.phi(ps[members]), model.kernel
-                        )
-                        scales[members] = lengths_of(c) * rounding[:, np.newaxis]
-        return np.nan_to_num(scales)
+    def _reproduced(
+        self, model: SplitModel, ps: np.ndarray, held: set[bytes]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At each full solve, what `Calibration.noise` is a multiple of, and the model's miss in the outputs.
+
+        Where the basis holds the solution, that miss is the model's own rounding. In an output far below the
+        size of x it exceeds a direct solve's, which errs little where x is small.
+        """
+        solved, phi = self._solved, model.phi(ps)
+        theta = np.array(
+            [own if each.stand_in is None else each.stand_in for own, each in zip(model.theta(ps), solved)]
+        )
+        scales = np.zeros((len(ps), 1, len(solved[0].lengths)))
+        misses = np.zeros((len(ps), len(model.pieces[0].quantities.outputs), scales.shape[2]))
+        for _, piece, cell, members in model.route(ps):
+            if not len(members):
+                continue
+            c, rounding = cell.rounding(theta[members], phi[members], model.kernel)
+            scales[members] = lengths_of(c) * rounding[:, np.newaxis]
+            for k, each in compress(zip(members, c), inside(piece.box, ps[members])):
+                if piece.outputs is not None and parameter_key(ps[k]) in held:
+                    misses[k] = np.abs(piece.outputs @ each - solved[k].outputs)
+        return np.nan_to_num(scales), misses
 
 
 def _strictest(limits: ErrorTolerances) -> np.ndarray:

@@ -205,7 +205,7 @@ def model_of(
         model = SplitModel(*shared, problem.theta, problem.rhs.phi)
     model.limits, model.least_squares = goal.limits, problem.rows.size > problem.columns.size
     if goal.limits is not None:
-        model.calibration = store.calibrator.calibration(model, trained)
+        model.calibration = store.calibrator.calibration(model, trained, store.parameters)
     return model
 
 

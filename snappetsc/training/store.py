@@ -82,12 +82,12 @@ class SnapshotStore:
         (region,) = (region for region in self.regions if inside(region.box, np.array([p]))[0])
         return region
 
-    def study(self, p: Any, solution: Solution, stand_in: bool = False) -> None:
-        """Learn all that the last full solve can teach, beside the solution itself."""
+    def study(self, p: Any, solution: Solution, stand_in: np.ndarray | None = None) -> None:
+        """Learn all that the last full solve can teach. ``stand_in`` is its theta, if not that of p."""
         self.look(p, solution.values, solution.system)
         if self.goal.limits is not None:
-            error = self.full.error_of(p, solution, stand_in)
-            self.calibrator.observe(p, solution.residual, solution.values, error)
+            error = self.full.error_of(p, solution, stand_in is not None)
+            self.calibrator.observe(p, solution.residual, solution.values, error, stand_in)
         if self.goal.corrects_outputs and solution.system is not None:
             room = max(_MOST_DUALS, self.size) - sum(each.shape[1] for _, each in self.duals)
             if (outputs := self._definition.output_rows(min(room, _MOST_OUTPUTS))) is not None:

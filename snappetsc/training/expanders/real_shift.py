@@ -81,7 +81,7 @@ class RealShift:
             self._failed, self._substitution.needed = True, False
             return False
         region.real = self._substitution.needed = True
-        store.study(centre, solution, stand_in=True)
+        store.study(centre, solution, real)
         store.add(centre, solution.values, FINE_RANK_TOLERANCE)
         survey.report(TrainingStep(centre, residual, store.size))
         return True
