@@ -4,8 +4,11 @@ import re
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse as sp
 from families import IS_COMPLEX
-from models import load, true_residuals
+from judging import Problem, Reference, attach, true_errors
+from models import FILES, load, true_residuals
 
 # The basis size is the number of snapshots, or twice that for a frequency sweep on a real build.
 SNAPSHOTS = {"heat": 5, "rail_5177": 20, "bips98_606": 20, "iss": 20, "T2DAL_BCI": 20}
@@ -56,3 +59,16 @@ def test_heat_example(launch, tmp_path, ranks, r, bound):
     output = launch(["examples/heat.py", "-r", r, "-plot", tmp_path / "heat.png"], ranks=ranks).stdout
     assert 0 < float(re.search(r"relative error +(\S+)", output)[1]) <= bound
     assert (tmp_path / "heat.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_outputs_at_the_rounding_of_the_model_end_the_training(bench, datafile):
+    """Far sensors read many orders less than x, and a direct solve gets them better than any basis can."""
+    family, sensors = load("T2DAL_BCI", datafile)[0], scipy.io.loadmat(datafile(FILES["T2DAL_BCI"]))
+    terms, C = [sp.csr_matrix(sensors["E"]), family.matrix(np.full(3, 1e4))], sp.csr_matrix(sensors["C"])
+    band = {"low": 1e-2, "high": 1e6, "log": True}
+    problem = Problem(terms, lambda w: (1j * w, -1.0), family.vectors, outputs=C, **band)
+    snap = attach(bench, bench.snap(TrainingParameters=problem.training(400)), problem)
+    snap.setErrorTolerances(solution=1e-7, outputs=1e-7)
+    sweep, _, errors = true_errors(bench, snap, problem, Reference(problem, problem.points(30)))
+    converged = sweep.reasons > 0
+    assert converged.mean() > 0.5 and errors[converged].max() <= 3e-7 and snap.getSolveCount() <= 50

@@ -97,7 +97,7 @@ def _taken(response: FrequencyResponse, kept: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _on_pole_at_zero(response: FrequencyResponse, tol: float) -> np.ndarray:
-    """For a free body or an insulated one, rounding makes H(0) finite, and so large that it hides all else."""
+    """For a free body or an insulated one, rounding makes H(0) finite, and large enough to hide all else."""
     sizes, at_zero = np.nan_to_num(abs(_counted(response, response.H)), posinf=0.0), response.omega == 0
     towering = sizes / _TOWERING > sizes[~at_zero].max(axis=0)
     unsure = (_errors(response) > tol * sizes) | ~(response.residuals <= tol)[:, None, None]
