@@ -124,7 +124,9 @@ def test_loads_from_a_space_of_many_dimensions(pair):
 @pytest.mark.parametrize(("rows", "columns"), [(0, 0), (9, 0), (0, 9), (-9, 6)])
 def test_rows_and_fields_in_any_units(pair, solver, rows, columns):
     """The error in each field is near the plain KSP's, or the residual meets the program's test."""
-    ours, plain = pair(solver)
+    ours, plain = pair(solver.removeprefix("-ksp_type preonly"))
+    for loop in (ours, plain) if "preonly" in solver else ():
+        loop.ksp.setType("preonly")  # as an option, it would keep PETSc from reading -ksp_guess_type
     second = np.arange(100) >= 50
     left, right = 10.0 ** (rows * second), 10.0 ** (columns * second)
     errors = np.zeros((2, 2))
@@ -226,6 +228,30 @@ def test_the_same_values_assembled_again_need_no_set_up_and_one_new_value_does(p
     assert set_ups(ours, systems) <= 3
     matrix[99, 99] *= 1 + 1e-15
     assert set_ups(ours, systems[:1]) == 1
+
+
+def test_a_preconditioner_of_the_program_is_set_up_even_for_the_same_values(pair):
+    loop, _ = pair("-ksp_type cg")
+    counter = loop.count_pc()
+    for seed in range(5):
+        loop.solve(heat(1)[0], unrelated(seed)[1])
+    assert counter.set_ups == 5
+
+
+@pytest.mark.parametrize("case", ["after an accepted guess", "with a new history"])
+def test_set_up_by_the_program_is_never_put_off(pair, case):
+    loop, _ = pair("-pc_type lu")
+    matrix, rhs = heat(1)
+    for scale in (1, 2, 3):
+        loop.solve(scale * matrix, rhs)
+    assert loop.ksp.its == 0
+    if case == "with a new history":
+        loop.load(*heat(2))
+        loop.ksp.setOperators(loop.matrix)
+        loop.ksp.setConvergenceHistory(reset=True)
+    loop.ksp.setUp()
+    loop.own(loop.pc.getFactorMatrix()).solve(loop.b, loop.x)
+    assert whole(loop.x) == pytest.approx(np.linalg.solve(loop.dense, loop.rhs))
 
 
 @pytest.mark.mpi

@@ -1,5 +1,6 @@
 """Whole programs that know nothing of snappetsc, sped up from the command line."""
 
+import platform
 import re
 import runpy
 import sys
@@ -65,6 +66,43 @@ def test_a_c_program_is_told_about_a_bad_option(c_example, launch):
     result = launch(command, check=False, python=False, env=ENVIRONMENT)
     assert result.returncode != 0
     assert "-snap_margin must be a number from 1e-16 to 1, not '7'" in result.stderr
+
+
+TRAPS = r"""
+#include <petscksp.h>
+int main(int argc, char **argv)
+{
+  Mat A; Vec x, b; KSP ksp; PetscInt its; volatile double zero = 0;
+  PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
+  PetscCall(MatCreateSeqAIJ(PETSC_COMM_SELF, 30, 30, 1, NULL, &A));
+  PetscCall(MatCreateVecs(A, &x, &b));
+  for (PetscInt i = 0; i < 30; i++) PetscCall(MatSetValue(A, i, i, i + 1.0, INSERT_VALUES));
+  PetscCall(MatAssemblyBegin(A, MAT_FINAL_ASSEMBLY));
+  PetscCall(MatAssemblyEnd(A, MAT_FINAL_ASSEMBLY));
+  PetscCall(KSPCreate(PETSC_COMM_SELF, &ksp));
+  PetscCall(KSPSetOperators(ksp, A, A));
+  PetscCall(KSPSetFromOptions(ksp));
+  for (int k = 0; k < 6; k++) {
+    PetscCall(VecSet(b, k % 3));
+    PetscCall(KSPSolve(ksp, b, x));
+  }
+  PetscCall(KSPGetIterationNumber(ksp, &its));
+  PetscCall(PetscPrintf(PETSC_COMM_SELF, "%d iterations\n", (int)its));
+  printf("not trapped: %g\n", 1 / zero);
+  return PetscFinalize();
+}
+"""
+
+
+@pytest.mark.real_only
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="many other processors cannot trap")
+def test_floating_point_traps_catch_only_the_program(launch, tmp_path):
+    (tmp_path / "traps.c").write_text(TRAPS)
+    options = "-fp_trap -ksp_type cg -pc_type none -snap_backoff false".split()
+    command = [or_skip("build", tmp_path / "traps.c", tmp_path), *options, *guess()]
+    result = launch(command, check=False, python=False)
+    assert result.stdout.startswith("0 iterations")
+    assert "not trapped" not in result.stdout
 
 
 SHELL_PC = r"""

@@ -65,7 +65,6 @@ static PetscErrorCode FindModes(const SNAPBasis *basis, PetscScalar modes[])
     scales[j] = SNAPGuessUsable(norm) ? basis->weights[j] / norm : 0;
     for (PetscInt i = 0; i < k; i++) images[j * k + i] = scales[j] > 0 ? scales[j] * images[j * k + i] : 0;
   }
-  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
   threads = SNAPGuessSetThreads(1);
 #if defined(PETSC_USE_COMPLEX)
   LAPACKgesvd_("N", "O", &rows, &columns, images, &rows, values, work, &one, work, &one, work, &length, values + k, &info);
@@ -73,7 +72,6 @@ static PetscErrorCode FindModes(const SNAPBasis *basis, PetscScalar modes[])
   LAPACKgesvd_("N", "O", &rows, &columns, images, &rows, values, work, &one, work, &one, work, &length, &info);
 #endif
   SNAPGuessSetThreads(threads);
-  PetscCall(PetscFPTrapPop());
   /* Each mode is made of the solutions themselves, so a factor that is nearly singular does no harm. */
   for (PetscInt mode = 0; !info && mode < k && values[mode] > PETSC_MACHINE_EPSILON * values[0]; mode++) {
     for (PetscInt j = 0; j < m; j++) {

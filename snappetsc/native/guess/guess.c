@@ -1,5 +1,5 @@
 /*
-  The KSPGuess type, and its two hooks into the KSP.
+  The KSPGuess type, and its hooks into the KSP.
 
   KSPGuessFormGuess() comes too late to save the PC's set-up, and too early to see the system after scaling and the
   removal of a null space. So it only wraps the set-up and the solve of the KSP's type, and those do the work. The
@@ -8,6 +8,7 @@
 #include "guess.h"
 
 typedef PetscErrorCode (*Operation)(KSP);
+typedef PetscErrorCode (*PreSolve)(KSP, Vec, Vec, void *);
 
 /* NULL unless the KSP's guess is ours. */
 PetscErrorCode SNAPGuessGetContext(KSP ksp, SNAPGuessContext **context)
@@ -17,6 +18,20 @@ PetscErrorCode SNAPGuessGetContext(KSP ksp, SNAPGuessContext **context)
   PetscFunctionBegin;
   PetscCall(PetscObjectTypeCompare((PetscObject)ksp->guess, "snap", &ours));
   *context = ours ? (SNAPGuessContext *)ksp->guess->data : NULL;
+  PetscFunctionReturn(0);
+}
+
+/* KSPSolve() calls this just before KSPSetUp(). */
+static PetscErrorCode PreSolveHook(KSP ksp, Vec b, Vec x, void *data)
+{
+  SNAPGuessContext *context;
+  PreSolve          presolve;
+
+  PetscFunctionBegin;
+  PetscCall(PetscObjectQueryFunction((PetscObject)ksp, "SNAPGuessWrappedPreSolve_C", &presolve));
+  if (presolve) PetscCall(presolve(ksp, b, x, data));
+  PetscCall(SNAPGuessGetContext(ksp, &context));
+  if (context) context->deferral.solving = PETSC_TRUE;
   PetscFunctionReturn(0);
 }
 
@@ -30,8 +45,8 @@ static PetscErrorCode SetUpHook(KSP ksp)
   if (setup && ksp->setupstage == KSP_SETUP_NEW) PetscCall(setup(ksp));
   PetscCall(SNAPGuessGetContext(ksp, &context));
   if (!context || !context->deferral.allowed || context->settings.pc_setup == SNAP_PC_SETUP_EAGER) PetscFunctionReturn(0);
-  /* A program that calls KSPSetUp() itself may go on to use the PC. KSPSolve() is told by the history that it has cleared. */
-  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || ksp->res_hist_len == 0)
+  /* A program that calls KSPSetUp() itself may go on to use the PC. */
+  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || context->deferral.solving)
     PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
   PetscFunctionReturn(0);
 }
@@ -66,6 +81,7 @@ static PetscErrorCode FormGuess(KSPGuess guess, Vec b, Vec x)
   KSP ksp = guess->ksp;
 
   PetscFunctionBegin;
+  ((SNAPGuessContext *)guess->data)->deferral.solving = PETSC_FALSE;
   /* PETSc takes an x that was touched for a nonzero starting point, and any other for zero. Keep the program's choice. */
   if (!ksp->guess_zero) {
     PetscBool known;
@@ -79,22 +95,15 @@ static PetscErrorCode FormGuess(KSPGuess guess, Vec b, Vec x)
     PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedSolve_C", ksp->ops->solve));
     ksp->ops->solve = SolveHook;
   }
+  if (ksp->presolve != PreSolveHook) {
+    PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedPreSolve_C", ksp->presolve));
+    ksp->presolve = PreSolveHook;
+  }
   if (!ksp->setupnewmatrix) {
     if (ksp->ops->setup != SetUpHook) PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedSetUp_C", ksp->ops->setup));
     ksp->ops->setup     = SetUpHook;
     ksp->setupnewmatrix = PETSC_TRUE;
   }
-  PetscFunctionReturn(0);
-}
-
-/* End with a residual history that is not empty, for SetUpHook(). */
-static PetscErrorCode Update(KSPGuess guess, Vec b, Vec x)
-{
-  KSP ksp = guess->ksp;
-
-  PetscFunctionBegin;
-  if (!ksp->res_hist) PetscCall(KSPSetResidualHistory(ksp, NULL, 1, PETSC_TRUE));
-  if (!ksp->res_hist_len) PetscCall(KSPLogResidualHistory(ksp, ksp->rnorm));
   PetscFunctionReturn(0);
 }
 
@@ -134,7 +143,6 @@ static PetscErrorCode Create(KSPGuess guess)
   context->deferral.version  = -1;
   guess->data                = context;
   guess->ops->formguess      = FormGuess;
-  guess->ops->update         = Update;
   guess->ops->setfromoptions = SNAPGuessReadOptions;
   guess->ops->view           = SNAPGuessView;
   guess->ops->destroy        = Destroy;

@@ -1,7 +1,7 @@
 /*
   The KSPGuess "snap": guesses for a sequence of systems whose parameter is unknown. docs/ksp.md is the manual.
 
-    guess.c      the KSPGuess type, and its two hooks into the KSP
+    guess.c      the KSPGuess type, and its hooks into the KSP
     solve.c      one solve: guess, run the program's method, learn
     krylov.c     the run of that method, under the program's convergence test
     depth.c      how far below the tolerance that run goes
@@ -12,13 +12,14 @@
     image.c      the fit on all rows, for matrices that have no rows to read
     direct.c     whether a guess is as good as a direct solve
     sequence.c   the life of what has been learnt, and the report of it
-    options.c, view.c, dense.c
+    options.c, view.c, dense.c, traps.c
 
   Every function that takes a SNAPSystem is collective. Small dense problems are solved on rank 0 and broadcast.
 */
 #pragma once
 
 #include "library.h"
+#include <fenv.h>
 #include <petsc/private/kspimpl.h>
 
 #define SNAP_NAME_LENGTH  128
@@ -140,6 +141,7 @@ typedef struct SNAPSequence {
 typedef struct {
   PC            held;
   PetscBool     owed;    /* a set-up that the program asked for has not been done */
+  PetscBool     solving; /* the set-up under way is that of KSPSolve() */
   PetscBool     allowed; /* the last solve showed no reason against putting one off */
   PetscInt      excess;  /* the iterations that have been lost since, through its age */
   PetscObjectId pc_id, pmat_id;
@@ -159,6 +161,12 @@ typedef struct {
   struct SNAPRun   *run;
 } SNAPGuessContext;
 
+/* The program's floating-point traps, while they are off. */
+typedef struct {
+  PetscBool suspended;
+  fenv_t    environment;
+} SNAPTraps;
+
 /* A x = b, or its transpose, during one call of the Krylov method. */
 typedef struct {
   SNAPGuessContext *context;
@@ -174,6 +182,7 @@ typedef struct {
   PetscInt    n, N;
   PetscBool   zero_start, preconditioned; /* the latter is true of the natural norm too */
   double      work;                       /* of guessing and learning, in this solve */
+  SNAPTraps   traps;
 } SNAPSystem;
 
 /* What a run of the method is to do, and what it saw. */
@@ -246,6 +255,7 @@ PETSC_INTERN PetscBool SNAPGuessGoesOn(SNAPRun *, PetscInt, PetscReal);
 PETSC_INTERN int       SNAPGuessAdjustDepth(SNAPSystem *, const SNAPRun *);
 
 PETSC_INTERN PetscErrorCode SNAPGuessHasRows(Mat, PetscBool *);
+PETSC_INTERN PetscErrorCode SNAPGuessIsForeign(PC, PetscBool *);
 PETSC_INTERN PetscErrorCode SNAPGuessProduct(SNAPSystem *, Vec, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessResidual(SNAPSystem *, Vec, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *, PetscBool, PetscBool *);
@@ -273,6 +283,9 @@ PETSC_INTERN PetscErrorCode SNAPGuessRotateImage(SNAPSystem *, const PetscScalar
 PETSC_INTERN PetscErrorCode SNAPGuessFitSample(SNAPSystem *, PetscReal, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessScore(SNAPSystem *, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessMatchesDirectSolver(SNAPSystem *, PetscReal, PetscBool *);
+
+PETSC_INTERN PetscErrorCode SNAPGuessSuspendTraps(SNAPTraps *);
+PETSC_INTERN PetscErrorCode SNAPGuessResumeTraps(SNAPTraps *);
 
 PETSC_INTERN int            SNAPGuessSetThreads(int);
 PETSC_INTERN PetscErrorCode SNAPGuessDots(SNAPSystem *, const PetscScalar[], PetscInt, const PetscScalar[], PetscInt, PetscScalar[], PetscInt);

@@ -86,7 +86,8 @@ static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSP
   PetscFunctionBegin;
   if (iteration == 0 && !run->from_guess) run->first = norm;
   if (iteration == 0) {
-    const PetscBool zero = ksp->guess_zero;
+    const PetscBool zero  = ksp->guess_zero;
+    SNAPTraps       traps = {0};
     PetscErrorCode  code;
 
     run->guess      = norm;
@@ -96,7 +97,9 @@ static PetscErrorCode Converged(KSP ksp, PetscInt iteration, PetscReal norm, KSP
     PetscCall(code);
     run->standard  = standard;
     run->tolerance = standard ? program->ttol : PetscMax(program->rtol * run->first, program->abstol);
+    PetscCall(SNAPGuessSuspendTraps(&traps));
     SNAPGuessAim(run);
+    PetscCall(SNAPGuessResumeTraps(&traps));
     /* A test of the program's own may have built the solution, and so have judged the guess and not the norm shown. */
     if (*reason > 0 && run->from_guess && !standard) *reason = KSP_DIVERGED_NULL;
     run->needless = (PetscBool)(*reason > 0);

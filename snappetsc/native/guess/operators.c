@@ -16,6 +16,14 @@ PetscErrorCode SNAPGuessHasRows(Mat A, PetscBool *has)
   PetscFunctionReturn(0);
 }
 
+/* A PC of the program's own may rest on more than the matrix, or point to data that has gone. It must be set up before it is applied. */
+PetscErrorCode SNAPGuessIsForeign(PC pc, PetscBool *foreign)
+{
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessIsOneOf(pc, foreign, PCSHELL, PCPYTHON));
+  PetscFunctionReturn(0);
+}
+
 PetscErrorCode SNAPGuessProduct(SNAPSystem *system, Vec v, Vec product)
 {
   PetscFunctionBegin;
@@ -148,11 +156,13 @@ PetscErrorCode SNAPGuessCompareOperators(SNAPSystem *system, PetscBool guessing,
 {
   SNAPSequence *sequence = system->context->sequence;
   SNAPDeferral *deferral = &system->context->deferral;
-  PetscBool     same[2], looked = PETSC_FALSE, look, aij, known;
+  PetscBool     same[2], looked = PETSC_FALSE, look, aij, foreign, known;
   int           agreed[2];
 
   PetscFunctionBegin;
   PetscCall(IsAIJ(system->P, &aij));
+  PetscCall(SNAPGuessIsForeign(system->program->pc, &foreign));
+  if (foreign && system->context->settings.pc_setup != SNAP_PC_SETUP_LAZY) aij = PETSC_FALSE;
   /* Values that keep changing are compared in two solves of sixteen. */
   look =
     (PetscBool)((guessing || (aij && deferral->held && system->learner->budget.setup > 0)) && (sequence->changes < 4 || sequence->changes % 16 < 2));

@@ -250,11 +250,9 @@ static PetscErrorCode SolveLeastSquares(SNAPBasis *basis, PetscInt rows, PetscSc
   }
   for (PetscInt i = 0; i < rows; i++) whole += SNAPGuessSquare(rhs[i]);
   PetscCall(PetscMalloc1(length, &work));
-  PetscCall(PetscFPTrapPush(PETSC_FP_TRAP_OFF));
   threads = SNAPGuessSetThreads(1);
   LAPACKgels_("N", &m, &n, &one, problem, &m, rhs, &m, work, &length, &info);
   SNAPGuessSetThreads(threads);
-  PetscCall(PetscFPTrapPop());
   PetscCall(PetscFree(work));
   for (PetscInt i = k; i < stride; i++) squares += SNAPGuessSquare(rhs[i]);
   PetscCall(PetscArraycpy(c, rhs, k));

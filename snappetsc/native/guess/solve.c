@@ -49,8 +49,7 @@ static PetscErrorCode TrySkippingSetUp(SNAPSystem *system, SNAPCourse *course)
   PetscReal         norm, tolerance, level;
 
   PetscFunctionBegin;
-  /* A PC of the program's own may point to data that has gone, so it is not applied until it has been set up. */
-  PetscCall(SNAPGuessIsOneOf(system->program->pc, &foreign, PCSHELL, PCPYTHON));
+  PetscCall(SNAPGuessIsForeign(system->program->pc, &foreign));
   if (budget->exact && foreign && !lazy) PetscFunctionReturn(0);
   if (course->once) {
     const PetscReal rtol = system->program->rtol;
@@ -143,7 +142,9 @@ static PetscErrorCode SolvePlainly(SNAPSystem *system, SNAPCourse *course, Petsc
   *run   = (SNAPRun){.as_given = (PetscBool)(as_given || system->learner->depth.factor == 0)};
   PetscCall(PetscGetFlops(&before));
   course->seconds -= MPI_Wtime();
+  if (run->as_given) PetscCall(SNAPGuessResumeTraps(&system->traps));
   PetscCall(course->once || asleep ? system->method(ksp) : SNAPGuessRun(system, run));
+  if (run->as_given) PetscCall(SNAPGuessSuspendTraps(&system->traps));
   course->seconds += MPI_Wtime();
   PetscCall(PetscGetFlops(&after));
   if (!asleep && !run->as_given && !run->met && (run->needed >= 0 || ksp->errorifnotconverged)) { /* going on has spoilt it */
@@ -221,6 +222,7 @@ static PetscErrorCode Dispatch(SNAPSystem *system, SNAPCourse *course)
     PetscCall(SNAPGuessFitLayout(system));
     PetscCall(PetscMalloc1(system->learner->basis.capacity + 2, &course->fit.c));
     slept = (PetscBool)(system->learner->budget.asleep && context->settings.backoff);
+    PetscCall(SNAPGuessSuspendTraps(&system->traps));
     PetscCall(Solve(system, course));
   } else {
     if (context->deferral.held || context->deferral.owed) PetscCall(SetUpPC(system, course));
@@ -232,6 +234,8 @@ static PetscErrorCode Dispatch(SNAPSystem *system, SNAPCourse *course)
   if (takes) PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
   context->deferral.allowed = (PetscBool)(takes && (course->once ? system->learner->budget.exact : ksp->reason > 0) &&
                                           !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
+  /* So that the program's own KSPSetUp() makes it good. With a DM or with scaling, that would also change the matrix. */
+  if (context->deferral.owed && !system->program->dmActive && !system->program->dscale) system->program->setupstage = KSP_SETUP_NEWMATRIX;
   PetscCall(SNAPGuessRecord(system, course, slept, MPI_Wtime() - began));
   PetscFunctionReturn(0);
 }
@@ -262,6 +266,7 @@ PetscErrorCode SNAPGuessSolve(SNAPGuessContext *context, KSP ksp, PetscErrorCode
   context->sequence->busy = PETSC_TRUE;
   code                    = Dispatch(&system, &course);
   context->sequence->busy = PETSC_FALSE;
+  PetscCall(SNAPGuessResumeTraps(&system.traps));
   PetscCall(PetscFree(course.fit.c));
   PetscCall(SNAPGuessReleasePC(&context->deferral));
   PetscCall(code);
