@@ -8,7 +8,7 @@ from pathlib import Path
 import ksp_support
 import numpy as np
 import pytest
-from ksp_support import flow, heat, put, unrelated, whole
+from ksp_support import diffusion, flow, heat, put, unrelated, whole
 
 from snappetsc import native
 from snappetsc.options import shown
@@ -186,6 +186,22 @@ def test_a_program_that_refines_each_answer_soon_need_not(pair):
         counts.append(solves)
     assert counts[1] == 50
     assert counts[0] <= 35
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("method", "attached"), [("cg", False), ("fgmres", False), ("fgmres", True)])
+def test_guesses_do_not_drift_along_a_null_space(pair, method, attached):
+    loop, _ = pair(f"-ksp_type {method} -pc_type jacobi -ksp_norm_type unpreconditioned -ksp_rtol 1e-6")
+    base, change = 10 ** np.random.default_rng(0).uniform(0, 1, (2, 10, 10))
+    places, constants = np.linspace(0, 1, 100), loop.own(PETSc.NullSpace().create(constant=True))
+    loop.load(diffusion(base, neumann=True), places)
+    if attached:
+        loop.matrix.setNullSpace(constants)
+    for step in range(400):
+        matrix = diffusion(base + change * (1 + np.sin(0.1 * step)), neumann=True)
+        rhs = np.sin(7 * places + 0.1 * step) + np.exp(-50 * (places - 0.5 - 0.4 * np.sin(0.13 * step)) ** 2)
+        assert loop.solve(matrix, rhs - rhs.mean()) <= 1.001e-6
+        assert abs(loop.answer.mean()) < (1 if attached else 100) * loop.answer.std()
 
 
 def set_ups(loop, systems, name="PCSetUp"):

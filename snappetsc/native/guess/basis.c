@@ -21,18 +21,49 @@ PetscErrorCode SNAPGuessBasisVector(SNAPSystem *system, PetscInt j, Vec v)
   PetscFunctionReturn(0);
 }
 
-/* v = X c, less any null space that the method would keep out of it. */
+/* v = X c, less any null space that the matrix has been given. */
 PetscErrorCode SNAPGuessExpand(SNAPSystem *system, const PetscScalar c[], Vec v)
 {
   const SNAPBasis *basis = &system->learner->basis;
   PetscScalar     *entries;
+  MatNullSpace     null_space;
 
   PetscFunctionBegin;
   PetscCall(VecGetArrayWrite(v, &entries));
   PetscCall(SNAPGuessCombine(system, basis->vectors, basis->size, c, entries));
   PetscCall(VecRestoreArrayWrite(v, &entries));
-  PetscCall(system->ksp->transpose_solve ? KSP_RemoveNullSpaceTranspose(system->ksp, v) : KSP_RemoveNullSpace(system->ksp, v));
+  PetscCall((system->ksp->transpose_solve ? MatGetTransposeNullSpace : MatGetNullSpace)(system->A, &null_space));
+  if (null_space) PetscCall(MatNullSpaceRemove(null_space, v));
   PetscFunctionReturn(0);
+}
+
+/* The norm of v - from, where `from` may be NULL. */
+PetscErrorCode SNAPGuessDistance(SNAPSystem *system, Vec v, Vec from, PetscReal *distance)
+{
+  const PetscScalar *entries, *start = NULL;
+  PetscReal          parts[4] = {0};
+  PetscScalar        sum;
+  PetscInt           i = 0;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetArrayRead(v, &entries));
+  if (from) PetscCall(VecGetArrayRead(from, &start));
+  for (; i + 4 <= system->n; i += 4)
+    for (int lane = 0; lane < 4; lane++) parts[lane] += SNAPGuessSquare(entries[i + lane] - (start ? start[i + lane] : 0));
+  for (; i < system->n; i++) parts[0] += SNAPGuessSquare(entries[i] - (start ? start[i] : 0));
+  if (from) PetscCall(VecRestoreArrayRead(from, &start));
+  PetscCall(VecRestoreArrayRead(v, &entries));
+  sum = parts[0] + parts[1] + parts[2] + parts[3];
+  PetscCall(SNAPGuessSum(system, &sum, 1));
+  *distance = PetscSqrtReal(PetscRealPart(sum));
+  system->work += 0.5 * system->N; /* the vector has just been written */
+  PetscFunctionReturn(0);
+}
+
+void SNAPGuessEmptyBasis(SNAPLearner *learner, SNAPFit *fit)
+{
+  learner->basis.size = learner->basis.recorded = learner->image.size = learner->image.gram_size = 0;
+  fit->made                                                                                      = PETSC_FALSE;
 }
 
 /* image = R c, for the leading k × k block of the factor. Returns its norm. */
@@ -182,10 +213,7 @@ PetscErrorCode SNAPGuessLearn(SNAPSystem *system, SNAPFit *fit, PetscBool guesse
   PetscFunctionBegin;
   if (!SNAPGuessUsable(size) || !SNAPGuessUsable(1 / size)) PetscFunctionReturn(0);
   if (guessed) basis->used = PETSC_TRUE;
-  if (basis->size >= most && !basis->used) {
-    basis->size = basis->recorded = system->learner->image.size = system->learner->image.gram_size = 0;
-    fit->made                                                                                      = PETSC_FALSE;
-  }
+  if (basis->size >= most && !basis->used) SNAPGuessEmptyBasis(system->learner, fit);
   if (basis->size >= most && !fit->made) PetscFunctionReturn(0);
   k = basis->size;
   PetscCall(Append(system, from, size));

@@ -57,7 +57,8 @@ typedef struct {
   PetscReal   *weights; /* of those */
   PetscInt     recorded;
   PetscInt64   version;
-  PetscBool    used; /* a solve has started from a guess since it was last compressed */
+  PetscReal    reach; /* the most that a plain solve has moved x, over the norm of its first residual */
+  PetscBool    used;  /* a solve has started from a guess since it was last compressed */
 } SNAPBasis;
 
 typedef struct {
@@ -215,6 +216,7 @@ typedef struct {
   PetscBool skipped; /* and stays so */
   PetscBool sampled; /* the guess is from sampled rows */
   PetscBool guessed; /* the context holds the guess */
+  PetscReal reach;   /* of a guess that was turned down for it, or 0 */
   SNAPFit   fit;
   SNAPRun   run;
   double    seconds; /* in the PC's set-up and the method */
@@ -275,6 +277,8 @@ PETSC_INTERN void           SNAPGuessAccount(SNAPSystem *, const SNAPCourse *, P
 
 PETSC_INTERN PetscErrorCode SNAPGuessBasisVector(SNAPSystem *, PetscInt, Vec);
 PETSC_INTERN PetscErrorCode SNAPGuessExpand(SNAPSystem *, const PetscScalar[], Vec);
+PETSC_INTERN PetscErrorCode SNAPGuessDistance(SNAPSystem *, Vec, Vec, PetscReal *);
+PETSC_INTERN void           SNAPGuessEmptyBasis(SNAPLearner *, SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessRemember(SNAPSystem *, const SNAPFit *);
 PETSC_INTERN PetscErrorCode SNAPGuessLearn(SNAPSystem *, SNAPFit *, PetscBool, Vec, PetscReal, PetscInt);
 

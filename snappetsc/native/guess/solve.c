@@ -2,7 +2,8 @@
 #include "guess.h"
 #include <petsc/private/pcimpl.h>
 
-#define RECHECK 40 /* after the work of this many plain solves, one more shows what they cost now */
+#define RECHECK   40 /* after the work of this many plain solves, one more shows what they cost now */
+#define OVERREACH 10 /* a guess may move x this many times as far as any plain solve has, for its residual */
 
 static PetscErrorCode SetUpPC(SNAPSystem *system, SNAPCourse *course)
 {
@@ -88,6 +89,7 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, SNAPCourse *course)
   KSP                ksp     = system->ksp;
   SNAPRun           *run     = &course->run;
   KSPConvergedReason before;
+  PetscReal          distance;
 
   PetscFunctionBegin;
   if (!system->zero_start) {
@@ -97,6 +99,7 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, SNAPCourse *course)
   run->first = -1;
   PetscCall(Fit(system, course));
   if (!run->from_guess) PetscFunctionReturn(0);
+  PetscCall(SNAPGuessDistance(system, context->guess, NULL, &distance));
   if (!system->zero_start) PetscCall(VecAXPY(context->guess, 1, context->start));
   PetscCall(VecCopy(context->guess, system->x));
   if (course->pending) PetscCall(TrySkippingSetUp(system, course));
@@ -113,7 +116,8 @@ static PetscErrorCode SolveFromGuess(SNAPSystem *system, SNAPCourse *course)
   if (course->pending && !course->skipped) PetscCall(SetUpPC(system, course));
   if (run->first < 0) PetscCall(SNAPGuessNorm(system, system->rhs, context->scratch[0], &run->first));
   before = ksp->reason;
-  if (SNAPGuessUsable(run->first)) {
+  if (distance > OVERREACH * system->learner->basis.reach * run->first) course->reach = distance / run->first;
+  else if (SNAPGuessUsable(run->first)) {
     course->seconds -= MPI_Wtime();
     PetscCall(SNAPGuessRun(system, run));
     course->seconds += MPI_Wtime();
@@ -154,6 +158,27 @@ static PetscErrorCode SolvePlainly(SNAPSystem *system, SNAPCourse *course, Petsc
     PetscCall(Restart(system));
     PetscCall(SolvePlainly(system, course, PETSC_TRUE));
   } else if (!asleep) PetscCall(SNAPGuessObserve(system, course, after - before));
+  PetscFunctionReturn(0);
+}
+
+/*
+  No residual shows a null space that the matrix has not been given. The basis can come to span it, and then guesses
+  drift along it, each from the last, until x has no digits left. So a guess that reaches too far is left to a plain
+  solve. If that does not go as far, the basis starts again.
+*/
+static PetscErrorCode MeasureReach(SNAPSystem *system, SNAPCourse *course)
+{
+  SNAPBasis *basis = &system->learner->basis;
+  PetscReal  reach;
+
+  PetscFunctionBegin;
+  PetscCall(SNAPGuessDistance(system, system->x, system->zero_start ? NULL : system->context->start, &reach));
+  reach /= course->run.first;
+  if (reach > basis->reach) basis->reach = reach;
+  if (course->reach > 2 * reach) {
+    SNAPGuessEmptyBasis(system->learner, &course->fit);
+    course->guessed = PETSC_FALSE;
+  }
   PetscFunctionReturn(0);
 }
 
@@ -202,7 +227,9 @@ static PetscErrorCode Solve(SNAPSystem *system, SNAPCourse *course)
 
   if (guessing) PetscCall(SolveFromGuess(system, course));
   if (!course->run.met) PetscCall(SolvePlainly(system, course, (PetscBool)(checking || course->run.from_guess)));
-  if (learning && course->run.met && budget->known) PetscCall(Learn(system, course));
+  learning = (PetscBool)(learning && course->run.met && budget->known);
+  if (learning && !course->run.from_guess && system->ksp->its) PetscCall(MeasureReach(system, course));
+  if (learning) PetscCall(Learn(system, course));
   if (budget->known) SNAPGuessAccount(system, course, slept);
   PetscFunctionReturn(0);
 }
