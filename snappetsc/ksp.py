@@ -58,6 +58,15 @@ class KSP:
         self._solution: PETSc.Vec | None = None  # the program's vector, during a solve
         self._statistics = Statistics()  # for when there is no learner to ask
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What copies and pickles get. A copy of a context in use would outlive the KSP that it points to."""
+        if self._attached is not None:
+            raise TypeError(
+                "a snappetsc.KSP that serves a KSP cannot be copied or pickled: make one for each KSP, "
+                "or copy its getStatistics()"
+            )
+        return {name: value for name, value in vars(self).items() if name != "_learner"}
+
     def setParameters(self, **values: Any) -> None:
         """Set options by name: ``setParameters(max_snapshots=20)`` is ``-snap_max_snapshots 20``."""
         self._apply(self._settings.changed(**values))

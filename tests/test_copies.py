@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from families import laplacian, smooth
 
-from snappetsc import SNAP, bounds
+from snappetsc import KSP, SNAP, bounds
 from snappetsc.applications.minimize import Minimizer
+from snappetsc.runtime import PETSc
 
 SNAPSHOTS = np.linspace(0, 1, 8)
 
@@ -35,6 +36,19 @@ def test_owners_of_petsc_objects_refuse_and_go_on_working(bench, duplicate):
         with pytest.raises(TypeError, match=f"{type(owner).__name__} .* cannot be copied or pickled"):
             duplicate(owner)
     assert family.error(0.3, bench.solve(snap, 0.3, 200)) < 1e-6
+
+
+def test_a_ksp_context_refuses_while_it_serves(bench, duplicate):
+    ksp, context = bench.own(PETSc.KSP().create()), duplicate(KSP())
+    ksp.setOperators(bench.mat(laplacian(5)))
+    ksp.setType("python")
+    ksp.setPythonContext(context)
+    ksp.solve(bench.vec(np.ones(5)), bench.vec(np.zeros(5)))
+    with pytest.raises(TypeError, match="cannot be copied or pickled"):
+        duplicate(context)
+    statistics = context.getStatistics()
+    ksp.destroy()
+    assert duplicate(context).getStatistics() == statistics
 
 
 def test_results_and_reduced_models_outlive_their_snap(bench, duplicate):
