@@ -23,6 +23,46 @@ def test_a_monitor_cannot_take_the_problem_away(bench, change):
     assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-8
 
 
+@pytest.mark.parametrize("change", ["reset", "destroy", "setRHS"])
+def test_nor_can_a_function_that_a_sweep_calls(bench, change):
+    family, armed = heat(6), []
+    snap = bench.snap(family, snapshots=SNAPSHOTS)
+    arguments = [bench.vec(family.vectors[0])] if change.startswith("set") else []
+
+    def theta(p):
+        while armed:
+            armed.pop()(*arguments)
+        return family.theta(p)
+
+    snap.setSplitOperator([bench.mat(A) for A in family.terms], theta)
+    snap.setUp()
+    armed.append(getattr(snap, change))
+    with pytest.raises(SNAPError, match="in use"):
+        snap.sweep([0.4])
+    assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-8
+
+
+@pytest.mark.parametrize("trained", [False, True])
+def test_a_call_that_raises_is_not_converged(bench, trained):
+    family = heat(6)
+    snap = bench.snap(family, TrainingParameters=SNAPSHOTS)
+    if trained:
+        assert snap.sweep([0.4]).reasons[0] > 0
+    with pytest.raises(ValueError):
+        bench.solve(snap, np.nan if trained else 0.4, family.n + 1)
+    assert snap.getConvergedReason() == 0 and np.isnan(snap.getResidualNorm())
+
+
+@pytest.mark.mpi
+def test_a_monitor_on_one_rank_does_not_hang(bench):
+    family, seen = heat(6), []
+    snap = bench.snap(family, snapshots=SNAPSHOTS)
+    if bench.mpi.rank == 0:
+        snap.setMonitor(lambda snap, count, residual: seen.append(count))
+    assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-7
+    assert len(seen) == (0 if bench.mpi.rank else len(SNAPSHOTS))
+
+
 def test_a_tolerance_that_a_monitor_sets_is_met(bench):
     family = heat(8)
     snap = bench.snap(family, TrainingParameters=SNAPSHOTS, Tolerances=1e-2)

@@ -55,6 +55,8 @@ class SNAP(ProblemForms, Collective):
         self._workspace: Workspace | None = None
         self._last: Sweep | Training | None = None
         self._busy = False
+        #: The sweeps in progress, whose callbacks may read the object but not change its problem.
+        self._sweeping = 0
         #: What `load` has read, until its first use.
         self._loaded: whole_model.LoadedModel | None = None
         self._checkpoint: Checkpoint | None = None
@@ -71,7 +73,7 @@ class SNAP(ProblemForms, Collective):
 
     def reset(self) -> None:
         """Drop the operator, right-hand side, outputs and snapshots. Settings and parameters stay."""
-        self._require_idle("reset or destroy it")
+        self._require_unused("reset or destroy it")
         self._discard()
         if self._inputs is not None:
             self._inputs.clear()
@@ -102,10 +104,15 @@ class SNAP(ProblemForms, Collective):
         if self._busy:
             raise SNAPError(f"the model is being built: a monitor or callback cannot {action}")
 
+    def _require_unused(self, action: str) -> None:
+        self._require_idle(action)
+        if self._sweeping:
+            raise SNAPError(f"the model is in use: a callback cannot {action}")
+
     @property
     def _editable(self) -> Definition:
         """The definition, for a change. That frees memory which a set-up in progress would still use."""
-        self._require_idle("change the problem")
+        self._require_unused("change the problem")
         return self._definition
 
     def _discard(self) -> None:
@@ -252,11 +259,10 @@ class SNAP(ProblemForms, Collective):
             if settings.monitor:
                 self._print(f"{count:3d} SNAP residual {residual:.6e}, basis size {size}, p = {describe(p)}")
             bar.update(done, f"{count} snapshots, residual {residual:.1e}")
-            if self._monitors:
-                with together(self._comm, collective=True):
-                    for monitor in self._monitors:
-                        monitor(self, count, residual)
-            check_interrupt()
+            with together(self._comm, collective=True):  # also with no monitor, as another rank may have one
+                for monitor in self._monitors:
+                    monitor(self, count, residual)
+                check_interrupt()
 
         self._busy = True
         try:
@@ -280,6 +286,15 @@ class SNAP(ProblemForms, Collective):
 
     def _sweep(self, workspace: Workspace, ps: np.ndarray, keep: bool) -> tuple[Sweep, np.ndarray | None]:
         """Also returns the last full solution, if there was one."""
+        self._sweeping += 1
+        try:
+            return self._sweep_with_fallback(workspace, ps, keep)
+        finally:
+            self._sweeping -= 1
+
+    def _sweep_with_fallback(
+        self, workspace: Workspace, ps: np.ndarray, keep: bool
+    ) -> tuple[Sweep, np.ndarray | None]:
         assert workspace.sweeper is not None
         kind = self._settings.fallback
         if workspace.budget is not None and workspace.training is not None and kind == "none":
@@ -321,10 +336,12 @@ class SNAP(ProblemForms, Collective):
 
         With ``coefficients`` false they are not stored, which saves memory if only outputs are wanted.
         """
+        self._last = None  # a call that raises must not leave the verdict of the one before
         shape = self._plan.shape()
         checked = agreed(self._comm, lambda: as_parameters(ps, "ps", shape), "ps")
         workspace, _ = self._ready()
         with logged("SNAPSweep"):
+            self._last = None  # nor that of a training just done
             result, _ = self._sweep(workspace, checked, coefficients)
         self._finish("sweep", result)
         return result
@@ -334,11 +351,13 @@ class SNAP(ProblemForms, Collective):
 
         On a real build, ``xi`` takes the imaginary part of a complex solution.
         """
+        self._last = None  # a call that raises must not leave the verdict of the one before
         shape = self._plan.shape()
         checked = agreed(self._comm, lambda: as_parameter(p, shape), "p")
         rhs = self._definition.rhs
         workspace, sweeper = self._ready(() if rhs is None else rhs.objects)
         with logged("SNAPSolve"):
+            self._last = None  # nor that of a training just done
             solutions.require_targets(sweeper.basis.layout, sweeper.model.rhs_shape, x, xi)
             result, full = self._sweep(workspace, checked, True)
             assert workspace.sweeper is not None and result.coefficients is not None
@@ -386,7 +405,7 @@ class SNAP(ProblemForms, Collective):
 
         Attach the operator and right-hand side with the usual setters, before or after.
         """
-        self._require_idle("load another")
+        self._require_unused("load another")
         loaded = whole_model.LoadedModel(self._comm, whole_model.agreed_path(self._comm, path))
         loaded.check(self._definition)
         self._discard()

@@ -11,7 +11,10 @@ from ..parallel.collectives import Comm, anywhere
 
 @contextmanager
 def deferred_interrupt(comm: Comm) -> Iterator[Callable[[], None]]:
-    """Hold back SIGINT until the yielded, collective, check or the block's end. A second one is not held."""
+    """Hold back SIGINT until the yielded check, or the block's end. A second one is not held.
+
+    The check raises on this rank only, so run it inside `together`.
+    """
     pending: list[bool] = []
 
     def hold(*arguments: Any) -> None:
@@ -20,7 +23,7 @@ def deferred_interrupt(comm: Comm) -> Iterator[Callable[[], None]]:
         pending.append(True)
 
     def check() -> None:
-        if anywhere(comm, pending):
+        if pending:
             raise KeyboardInterrupt
 
     main = threading.current_thread() is threading.main_thread()
@@ -29,7 +32,8 @@ def deferred_interrupt(comm: Comm) -> Iterator[Callable[[], None]]:
         signal.signal(signal.SIGINT, hold)
     try:
         yield check
-        check()
+        if anywhere(comm, pending):
+            raise KeyboardInterrupt
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
