@@ -144,6 +144,8 @@ MISTAKES = {
     "no sweep": "call SNAPSweep first",
     "assembly fails": "The callback assemble returned error 1234",
     "row too long": "has 4 entries, but the width is 3",
+    "b unset": "b was not set for row",
+    "entry unset": "and column 0 was not set",
     "callback destroys": "cannot destroy the SNAP",
     "coefficient unset": "NaN",
     "theta fails in set-up": "100% the program's fault   in FailingTheta()",
@@ -151,6 +153,8 @@ MISTAKES = {
     "wrong length": "the length is 3, but the last sweep's residuals number 2",
     "not kept": "ask SNAPSweep to keep them",
     "stale sweep": "no sweep to read",
+    "null parameters": "Argument ps is or holds NULL",
+    "sweep before a refusal": "no sweep to read",
     "wrong dimension": "length 2",
     "wrong vector": "x has local and global size",
     "wrong coefficients": "one point's coefficients",
@@ -163,6 +167,10 @@ def test_each_mistake_is_an_error_on_all_ranks(run):
     for name, text in MISTAKES.items():
         if run.ranks > 1 or name != "uneven terms":
             assert run.lines[name].startswith(f"{run.ranks} ranks") and text in run.lines[name], name
+
+
+def test_a_refused_call_and_a_removed_set_leave_nothing_behind(run):
+    assert numbers(run.lines["reason and dimension"]).tolist() == [Reason.ITERATING, 2]
 
 
 def test_the_process_is_left_as_it_was(run):
@@ -200,8 +208,30 @@ def test_inside_a_process_that_runs_python(tmp_path, loader):
     x.destroy()
 
 
-def test_the_header_serves_cxx(launch, tmp_path):
-    (tmp_path / "use.cxx").write_text("#include <snappetsc.h>\nint main() { return SNAPSetUp(nullptr); }")
+THROWING = """
+#include <snappetsc.h>
+int main(int argc, char **argv)
+{
+  auto row = [](SNAP, const PetscScalar *, PetscInt, PetscInt *, PetscInt *, PetscScalar *, PetscScalar *,
+                void *) -> PetscErrorCode { throw 1; };
+  SNAP        snap;
+  PetscScalar p = 1;
+
+  PetscCall(PetscInitialize(&argc, &argv, nullptr, nullptr));
+  PetscCall(SNAPCreate(PETSC_COMM_WORLD, &snap));
+  PetscCall(SNAPSetRowFunction(snap, 2, 2, 2, 2, 1, row, nullptr));
+  PetscCall(SNAPSetSnapshotParameters(snap, 1, 1, &p));
+  try {
+    PetscCall(SNAPSetUp(snap));
+  } catch (int) { }
+  return SNAPSetUp(snap);
+}
+"""
+
+
+def test_the_header_serves_cxx_and_an_exception_ends_the_job_clearly(launch, tmp_path):
+    (tmp_path / "use.cxx").write_text(THROWING)
     flags = [*native.compile_flags(), *native.link_flags()]
     launch([*compiler("CXX"), "use.cxx", "-o", "use", *flags], python=False, cwd=tmp_path)
-    assert (tmp_path / "use").exists()
+    result = launch([tmp_path / "use"], python=False, check=False)
+    assert result.returncode and "a C++ exception left a callback" in result.stderr

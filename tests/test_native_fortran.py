@@ -47,8 +47,8 @@ def test_text_and_viewers(run):
 
 
 def test_error_codes(run):
-    """The callback's own, a destroyed Vec, a wrong length, and a destroyed SNAP."""
-    assert numbers(run["codes"]).tolist() == [1234, 85, 60, 85]
+    """The callback's own, a destroyed Vec, a wrong length, a destroyed SNAP, and a null array."""
+    assert numbers(run["codes"]).tolist() == [1234, 85, 60, 85, 85]
 
 
 def test_the_reasons_are_those_of_python(run):

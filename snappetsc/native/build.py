@@ -41,7 +41,8 @@ def _build_library(petsc: Installation) -> Path:
     sources, header = sorted(_HERE.rglob("*.c")), python_header(petsc.arch)
     arguments = [
         *petsc.words("CC_FLAGS"),
-        *("-O3", "-fPIC", "-shared", "-I.", f"-I{_HERE / 'include'}", f"-I{_HERE}", *petsc.includes),
+        *("-O3", "-fPIC", "-fexceptions", "-shared"),
+        *("-I.", f"-I{_HERE / 'include'}", f"-I{_HERE}", *petsc.includes),
         *map(str, sources),
         *("-o", _NAME, f"-Wl,-soname,{_NAME}"),
         "-Wl,-z,nodelete",  # PetscFinalize closes the library while objects may still point into it

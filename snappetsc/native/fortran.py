@@ -59,6 +59,25 @@ contains
     end do
   end subroutine
 
+  ! In Fortran a null array is a variable of PETSc's, known by its address.
+  type(c_ptr) function address_of(numbers)
+    type(*), target :: numbers(..)
+    address_of = c_loc(numbers)
+    if (same(numbers, PETSC_NULL_SCALAR)) address_of = c_null_ptr
+    if (same(numbers, PETSC_NULL_REAL)) address_of = c_null_ptr
+    if (same(numbers, PETSC_NULL_INTEGER)) address_of = c_null_ptr
+#if PETSC_VERSION_GE(3,22,0)
+    if (same(numbers, PETSC_NULL_SCALAR_ARRAY)) address_of = c_null_ptr
+    if (same(numbers, PETSC_NULL_REAL_ARRAY)) address_of = c_null_ptr
+    if (same(numbers, PETSC_NULL_INTEGER_ARRAY)) address_of = c_null_ptr
+#endif
+  end function
+
+  logical function same(one, other)
+    type(*), target :: one(..), other(..)
+    same = c_associated(c_loc(one), c_loc(other))
+  end function
+
   ! In Fortran the standard viewers are numbers, not objects.
   integer(c_intptr_t) function viewer_handle(viewer)
     type(tPetscViewer) :: viewer, to
@@ -128,7 +147,8 @@ def _argument(kind: str, pointer: str, array: str) -> FortranArgument:
         return FortranArgument("external :: {}", "type(c_funptr), value", f"c_funloc({kind})", before=enclose)
     declared = f"type(t{kind})" if kind in _OBJECTS else _NUMBERS[kind]
     if pointer or array:
-        return FortranArgument(declared + ", target :: {}" + ("(*)" if array else ""), _ADDRESS, "c_loc({})")
+        actual = "c_loc({})" if kind in _OBJECTS else "address_of({}(1))" if array else "address_of({})"
+        return FortranArgument(declared + ", target :: {}" + ("(*)" if array else ""), _ADDRESS, actual)
     if kind in _OBJECTS:
         return FortranArgument(declared + " :: {}", _HANDLE, "{}%v")
     return FortranArgument(declared + " :: {}", f"{declared}, value", "{}")

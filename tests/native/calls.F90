@@ -1,5 +1,8 @@
 ! Each kind of argument and callback of the Fortran module, on (p + i + 1) x(i) = 1. test_native_fortran.py judges what it prints.
 #include <petsc/finclude/petscksp.h>
+#if PETSC_VERSION_LT(3,22,0)
+#define PETSC_NULL_SCALAR_ARRAY PETSC_NULL_SCALAR
+#endif
 
 module diagonal
   use petscksp
@@ -83,7 +86,7 @@ program calls
   implicit none
   type(tSNAP) :: snap
   type(Context), target :: ctx
-  PetscInt, parameter :: two = 2
+  PetscInt, parameter :: zero = 0, two = 2
   PetscScalar, parameter :: snapshots(n) = [0, 1, 2, 4, 8, 16], ps(2) = [0.5, 3.0], entry = 1
   PetscReal, parameter :: rtol = 1e-9
   PetscReal, target :: scale(2) = [0, 4]
@@ -94,7 +97,7 @@ program calls
   Vec :: b, c, x, gone
   integer :: reasons(2)
   character(30) :: prefix, reason
-  PetscErrorCode :: ierr, codes(4)
+  PetscErrorCode :: ierr, codes(5)
 
   PetscCallA(PetscInitialize(ierr))
   PetscCallA(MatCreate(PETSC_COMM_WORLD, A, ierr))
@@ -107,6 +110,7 @@ program calls
   PetscCallA(SNAPCreate(PETSC_COMM_WORLD, snap, ierr))
   PetscCallA(SNAPSetOptionsPrefix(snap, 'my_   ', ierr))
   PetscCallA(SNAPSetSnapshotParameters(snap, n, one, snapshots, ierr))
+  PetscCallA(SNAPSetTrainingParameters(snap, zero, zero, PETSC_NULL_SCALAR_ARRAY, ierr))
   PetscCallA(SNAPSetTolerances(snap, rtol, PETSC_DEFAULT_INTEGER, ierr))
   PetscCallA(SNAPMonitorSet(snap, Monitor, ctx, ierr))
   PetscCallA(SNAPSetOutputs(snap, PETSC_NULL_MAT, ierr))
@@ -118,6 +122,7 @@ program calls
   PetscCallA(SNAPGetSweepReasons(snap, two, reasons, ierr))
   call Show('rows', real(outputs, kind(norm)))
   call Show('counts', real([integer :: reasons, ctx%snapshots], kind(norm)))
+  call SNAPGetSweepOutputs(snap, two, PETSC_NULL_SCALAR_ARRAY, codes(5))
   ctx%shift = -1
   call SNAPSolve(snap, ps, x, codes(1))
   call SNAPSetRHS(snap, gone, codes(2))

@@ -215,6 +215,14 @@ static PetscErrorCode FailingAssemble(SNAP snap, const PetscScalar p[], Mat A, V
   return LAST ? (PetscErrorCode)1234 : Assemble(snap, p, A, b, ctx);
 }
 
+/* Forgets b, or with a context an entry. */
+static PetscErrorCode ForgetfulRow(SNAP snap, const PetscScalar p[], PetscInt row, PetscInt *n, PetscInt columns[], PetscScalar values[], PetscScalar *b, void *ctx)
+{
+  *n = 1, columns[0] = row;
+  *(ctx ? b : values) = 1;
+  return 0;
+}
+
 static PetscErrorCode Destroying(SNAP snap, const PetscScalar p[], PetscScalar theta[], void *ctx)
 {
   return SNAPDestroy(&snap);
@@ -222,12 +230,14 @@ static PetscErrorCode Destroying(SNAP snap, const PetscScalar p[], PetscScalar t
 
 static PetscErrorCode Mistakes(Problem *problem)
 {
-  SNAP        snap, gone;
-  Vec         x = problem->x, shorter;
-  PetscScalar many[200][2], values[N];
-  PetscReal   reals[3];
-  PetscViewer viewer;
-  int         fail = 1;
+  SNAP                snap, gone;
+  SNAPConvergedReason reason;
+  Vec                 x = problem->x, shorter;
+  PetscScalar         many[200][2], values[N];
+  PetscReal           reals[3];
+  PetscInt            dimension;
+  PetscViewer         viewer;
+  int                 fail = 1;
 
   for (int k = 0; k < 200; k++) many[k][0] = Point()[0], many[k][1] = Point()[1];
   PetscCall(VecCreateMPI(PETSC_COMM_WORLD, PETSC_DECIDE, N - 1, &shorter));
@@ -265,6 +275,10 @@ static PetscErrorCode Mistakes(Problem *problem)
   REFUSED("assembly fails", (PetscErrorCode)1234, SNAPSetUp(snap));
   PetscCall(SNAPSetRowFunction(snap, PETSC_DECIDE, PETSC_DECIDE, N, N, 3, Row, NULL));
   REFUSED("row too long", PETSC_ERR_ARG_SIZ, SNAPSetUp(snap));
+  PetscCall(SNAPSetRowFunction(snap, PETSC_DECIDE, PETSC_DECIDE, N, N, 1, ForgetfulRow, NULL));
+  REFUSED("b unset", PETSC_ERR_ARG_WRONG, SNAPSetUp(snap));
+  PetscCall(SNAPSetRowFunction(snap, PETSC_DECIDE, PETSC_DECIDE, N, N, 1, ForgetfulRow, problem));
+  REFUSED("entry unset", PETSC_ERR_ARG_WRONG, SNAPSetUp(snap));
   PetscCall(SetSplit(snap, problem));
   PetscCall(SNAPSetSplitOperator(snap, 3, problem->terms, Destroying, NULL));
   REFUSED("callback destroys", PETSC_ERR_ARG_WRONGSTATE, SNAPSetUp(snap));
@@ -282,6 +296,14 @@ static PetscErrorCode Mistakes(Problem *problem)
   REFUSED("theta fails in a sweep", PETSC_ERR_USER, SNAPSweep(snap, 200, 2, many[0], PETSC_FALSE));
   REFUSED("stale sweep", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepResiduals(snap, 2, reals));
   fail = 0;
+  PetscCall(SNAPSweep(snap, 2, 2, many[0], PETSC_FALSE));
+  REFUSED("null parameters", PETSC_ERR_ARG_NULL, SNAPSweep(snap, 2, 2, NULL, PETSC_FALSE));
+  REFUSED("sweep before a refusal", PETSC_ERR_ARG_WRONGSTATE, SNAPGetSweepResiduals(snap, 2, reals));
+  PetscCall(SNAPGetConvergedReason(snap, &reason));
+  PetscCall(SNAPSetTrainingParameters(snap, 2, 3, many[0]));
+  PetscCall(SNAPSetTrainingParameters(snap, 0, 0, NULL));
+  PetscCall(SNAPGetParameterDimension(snap, &dimension));
+  NUMBERS("reason and dimension", reason, dimension);
   REFUSED("wrong dimension", PETSC_ERR_ARG_WRONG, SNAPSweep(snap, 2, 3, many[0], PETSC_FALSE));
   REFUSED("wrong vector", PETSC_ERR_ARG_WRONG, SNAPSolve(snap, Point(), shorter));
   REFUSED("wrong coefficients", PETSC_ERR_ARG_WRONG, SNAPExpand(snap, 5, many[0], x));

@@ -50,7 +50,10 @@ class Dispatcher:
         try:
             self._call(snap, method.decode(), values)
         except BaseException as error:  # ctypes would print it and return success
-            code, message = self._explain(error)
+            try:
+                code, message = self._explain(error)
+            except BaseException:  # no memory or stack is left
+                code, message = _PETSC_ERR_LIB, type(error).__name__
             self._link.message = message.encode(errors="replace")[: CLink.message.size - 1]
             return code
         return 0

@@ -27,8 +27,8 @@ class SNAPHandle:
     def __init__(self, comm: int) -> None:
         self.comm = MPI.Comm.f2py(comm)
         self._snap = SNAP().create(self.comm)
-        #: That of one parameter in Python, where a dimension of 1 is a scalar unless a loaded model differs.
-        self._shape: tuple[int, ...] | None = None
+        #: Those of one parameter in each set that has been given, the latest last.
+        self._shapes: dict[str, tuple[int, ...]] = {}
         self._sweep: Sweep | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -57,27 +57,38 @@ class SNAPHandle:
 
     # Parameters
 
+    @property
+    def _shape(self) -> tuple[int, ...] | None:
+        """A parameter's in Python, where a dimension of 1 is a scalar unless a loaded model differs."""
+        return next(reversed(self._shapes.values()), None)
+
     def _parameters(self, rows: np.ndarray) -> np.ndarray:
         count, dimension = rows.shape
         shape = self._shape if self._shape is not None and math.prod(self._shape) == dimension else None
         return narrowed(rows).reshape(count, *(shape or (() if dimension == 1 else (dimension,))))
 
-    def _set_parameters(self, setter: Any, rows: np.ndarray | None) -> None:
+    def _set_parameters(self, name: str, setter: Any, rows: np.ndarray | None) -> None:
         ps = None if rows is None else self._parameters(rows)
         setter(ps)
-        self._shape = self._shape if ps is None else ps.shape[1:]
+        self._shapes.pop(name, None)
+        if ps is not None:
+            self._shapes[name] = ps.shape[1:]
 
     def setTrainingParameters(self, rows: np.ndarray | None) -> None:
-        self._set_parameters(self._snap.setTrainingParameters, rows)
+        self._set_parameters("training", self._snap.setTrainingParameters, rows)
 
     def setSnapshotParameters(self, rows: np.ndarray | None) -> None:
-        self._set_parameters(self._snap.setSnapshotParameters, rows)
+        self._set_parameters("snapshots", self._snap.setSnapshotParameters, rows)
 
     def addSnapshot(self, row: np.ndarray, x: Any) -> None:
-        self._set_parameters(lambda ps: self._snap.addSnapshot(ps[0], x), row)
+        self._set_parameters("given", lambda ps: self._snap.addSnapshot(ps[0], x), row)
 
     def load(self, path: str) -> None:
-        self._shape = self._snap.load(path).getSnapshotParameters().shape[1:]
+        self._shapes = {"loaded": self._snap.load(path).getSnapshotParameters().shape[1:]}
+
+    def reset(self) -> None:
+        self._snap.reset()
+        self._shapes.pop("given", None)
 
     def getParameterDimension(self) -> int:
         if self._shape is None:
@@ -88,6 +99,13 @@ class SNAPHandle:
         return math.prod(self._shape)
 
     # Solving
+
+    def refused(self, method: str) -> None:
+        """C has refused the arguments of a call, which must not leave the results of the one before."""
+        if method == "sweep":
+            self._sweep = None
+        if method in ("solve", "sweep"):
+            self._snap._last = None
 
     def solve(self, address: int, x: Any) -> None:
         row = view(address, SCALAR, self.getParameterDimension())

@@ -92,6 +92,23 @@ static PetscErrorCode RecordError(MPI_Comm comm, int line, const char *function,
   return code;
 }
 
+static void RequireReturn(const PetscBool *returned)
+{
+  if (*returned) return;
+  fprintf(stderr, "snappetsc: a C++ exception left a callback, which Python cannot survive. Catch it there and return an error code\n");
+  MPI_Abort(PETSC_COMM_WORLD, PETSC_ERR_LIB);
+}
+
+/* The clean-up also runs while an exception passes, since the library is built with -fexceptions. */
+static PetscErrorCode Dispatch(SNAP snap, const char *method, const SNAPValue values[])
+{
+  PetscBool      returned __attribute__((cleanup(RequireReturn))) = PETSC_FALSE;
+  PetscErrorCode code                                             = (PetscErrorCode)snap_link.dispatch(snap, method, values);
+
+  returned = PETSC_TRUE;
+  return code;
+}
+
 /* With no SNAP, only connect. NumPy computes with NaN, so floating-point traps are off meanwhile. */
 static PetscErrorCode Shielded(SNAP snap, const char *method, const SNAPValue values[], PetscErrorCode *code)
 {
@@ -105,7 +122,7 @@ static PetscErrorCode Shielded(SNAP snap, const char *method, const SNAPValue va
   *code              = SNAPConnect();
   if (snap && !*code) {
     snap->depth++;
-    *code = (PetscErrorCode)snap_link.dispatch(snap, method, values);
+    *code = Dispatch(snap, method, values);
     snap->depth--;
   }
   PetscCall(PetscPopErrorHandler());
@@ -132,7 +149,10 @@ PetscErrorCode SNAPCall(int line, const char *function, const char *file, PetscB
 {
   PetscErrorCode code = SNAPCheckAlive(snap), raised = 0;
 
-  if (!code) code = CheckArguments(collective ? PetscObjectComm((PetscObject)snap) : MPI_COMM_NULL, values);
+  if (!code) {
+    code = CheckArguments(collective ? PetscObjectComm((PetscObject)snap) : MPI_COMM_NULL, values);
+    if (code) (void)Shielded(snap, "refused", (const SNAPValue[]){Text(method), {0}}, &raised);
+  }
   if (!code) code = Shielded(snap, method, values, &raised);
   if (code) return PetscError(PETSC_COMM_SELF, line, function, file, code, PETSC_ERROR_REPEAT, " ");
   return raised ? PetscError(PETSC_COMM_SELF, line, function, file, raised, PETSC_ERROR_INITIAL, "%s", snap_link.message) : 0;
