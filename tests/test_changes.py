@@ -63,6 +63,35 @@ def test_a_monitor_on_one_rank_does_not_hang(bench):
     assert len(seen) == (0 if bench.mpi.rank else len(SNAPSHOTS))
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("change", ["axpy", "axpy in a nest", "retrieve", "retrieve one entry"])
+def test_a_change_that_petsc_does_not_count_is_seen(bench, change):
+    family = heat(6)
+    snap = bench.snap(family, snapshots=SNAPSHOTS)
+    first, second = (bench.mat(A) for A in family.terms)
+    if change.startswith("retrieve"):
+        first.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, False)
+        first.storeValues()
+        if change == "retrieve":
+            first.scale(2)
+        else:
+            first.setValue(7, 8, 0)
+            first.assemble()
+    given = bench.own(PETSc.Mat().createNest([[first]])) if "nest" in change else first
+    snap.setSplitOperator([given, second], family.theta)
+    snap.setUp()
+    snap.setUp()
+    assert snap.getSolveCount() == len(SNAPSHOTS)
+    if change.startswith("axpy"):
+        first.axpy(1, bench.mat(family.terms[0]), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        family.terms[0] = 2 * family.terms[0]
+    else:
+        first.retrieveValues()
+    if change == "retrieve one entry":
+        snap.setUp()
+    assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-7
+
+
 def test_a_tolerance_that_a_monitor_sets_is_met(bench):
     family = heat(8)
     snap = bench.snap(family, TrainingParameters=SNAPSHOTS, Tolerances=1e-2)

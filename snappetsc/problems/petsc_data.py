@@ -17,6 +17,7 @@ SCALAR = np.dtype(PETSc.ScalarType)
 IS_COMPLEX = SCALAR.kind == "c"
 # About this many entries of each object are looked at in every call, which takes a microsecond or two.
 _GLANCE = 256
+_Entry = tuple[int, int]
 
 
 def reference(obj: Any) -> Any:
@@ -213,10 +214,25 @@ def _crc(values: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
 
 
+def _with_block_state(mat: PETSc.Mat) -> tuple[int, int | None]:
+    if not mat.isAssembled():
+        return mat.stateGet(), None
+    block = mat.getDiagonalBlock()
+    states = mat.stateGet(), block.stateGet()
+    block.destroy()
+    return states
+
+
+def _counter(obj: Any) -> Callable[[], Any]:
+    """What reads the state. MatAXPY with the same pattern moves only that of a parallel matrix's blocks."""
+    parallel = obj.getType().startswith(("mpiaij", "mpibaij", "mpisbaij", "mpisell"))
+    return partial(_with_block_state, obj) if parallel else obj.stateGet
+
+
 def _signs(obj: Any, digest: Callable[[np.ndarray], Any]) -> list[Any]:
     """The state counter and a digest of the shared memory. A nest's counter ignores its blocks."""
     if obj.getType() != "nest":
-        return [obj.stateGet(), *map(digest, _shared_values(obj))]
+        return [_counter(obj)(), *map(digest, _shared_values(obj))]
     blocks = _blocks(obj)
     signs = [obj.stateGet(), *(_signs(block, digest) for block in blocks)]
     for block in blocks:
@@ -224,13 +240,19 @@ def _signs(obj: Any, digest: Callable[[np.ndarray], Any]) -> list[Any]:
     return signs
 
 
-def _reader(obj: Any, digest: Callable[[np.ndarray], Any]) -> Callable[[], Any]:
-    """`_signs`, or just the counter where that will do: it runs at every solve."""
-    return partial(_signs, obj, digest) if obj.getType() == "nest" or _shared_values(obj) else obj.stateGet
+def _reader(obj: Any, digest: Callable[[np.ndarray], Any], entry: _Entry | None) -> Callable[[], Any]:
+    """`_signs`, or just the counter and an entry where that will do: it runs at every solve."""
+    if obj.getType() == "nest" or _shared_values(obj):
+        return partial(_signs, obj, digest)
+    counter = _counter(obj)
+    return counter if entry is None else lambda: (counter(), obj.isAssembled() and obj.getValue(*entry))
 
 
-def _checksum(obj: Any) -> list[int] | None:
-    data = read_vectors(obj) if isinstance(obj, PETSc.Vec) else read_rows(obj)
+def _values(obj: Any) -> sp.csr_matrix | np.ndarray | None:
+    return read_vectors(obj) if isinstance(obj, PETSc.Vec) else read_rows(obj)
+
+
+def _checksum(data: sp.csr_matrix | np.ndarray | None) -> list[int] | None:
     if data is None:
         return None
     return list(
@@ -238,31 +260,50 @@ def _checksum(obj: Any) -> list[int] | None:
     )
 
 
+def _largest_entry(obj: Any, data: Any) -> _Entry | None:
+    """Its row and column, if it is cheap to read. Of a complex matrix, that of the largest imaginary part."""
+    if not sp.issparse(data) or not _has_rows(obj) or not data.nnz:
+        return None
+    k = np.argmax(np.abs(data.data.imag if IS_COMPLEX and data.data.imag.any() else data.data))
+    row = obj.getOwnershipRange()[0] + int(np.searchsorted(data.indptr, k, "right")) - 1
+    return row, int(data.indices[k])
+
+
 class ChangeWatcher:
     """Notices when the values of some PETSc objects change.
 
-    PETSc's state counter misses a write through a NumPy view that the program kept, so the memory is looked
-    at too. And the counter moves when a user merely reads ``vec.array``, so a checksum has the last word.
+    PETSc's state counter misses a write through a view that the program kept, and a few calls such as
+    MatRetrieveValues, so values are looked at too. And the counter moves when a user merely reads
+    ``vec.array``, so a checksum has the last word.
     """
 
     def __init__(self, objects: list[Any], comm: Comm) -> None:
         self._objects = objects
         self._comm = comm
-        self._checksums = [_checksum(obj) for obj in objects]
+        self._checksums = []
         # For each object: the readers for a glance and for a scan, and what they last read.
-        self._readers = [(_reader(obj, _glance), _reader(obj, _crc)) for obj in objects]
+        self._readers = []
+        # Sparse matrices, whose memory is out of reach: only `changed` can read them in full.
+        self._sparse: set[int] = set()
+        for k, obj in enumerate(objects):
+            data = _values(obj)
+            entry = _largest_entry(obj, data)
+            self._checksums.append(_checksum(data))
+            self._readers.append((_reader(obj, _glance, entry), _reader(obj, _crc, entry)))
+            if sp.issparse(data):
+                self._sparse.add(k)
         self._seen = [[read() for read in pair] for pair in self._readers]
         self._suspects: set[int] = set()
 
     def touched(self, scanned: Sequence[Any] = ()) -> bool:
         """Whether an object may have changed on this rank. Does not communicate.
 
-        All shared memory of the ``scanned`` objects is read. For the others the cost does not grow with n.
+        No change of the ``scanned`` objects is missed. For the others the cost does not grow with n.
         """
         thorough = set(map(id, scanned))
         for k, obj in enumerate(self._objects):
             depth = id(obj) in thorough
-            if self._readers[k][depth]() != self._seen[k][depth]:
+            if (depth and k in self._sparse) or self._readers[k][depth]() != self._seen[k][depth]:
                 self._suspects.add(k)
         return bool(self._suspects)
 
@@ -273,7 +314,7 @@ class ChangeWatcher:
             obj = self._objects[k]
             if anywhere(self._comm, isinstance(obj, PETSc.Mat) and not obj.isAssembled()):
                 return True
-            checksum = _checksum(obj)
+            checksum = _checksum(_values(obj))
             if anywhere(self._comm, checksum is None or checksum != self._checksums[k]):
                 return True
             self._seen[k] = [read() for read in self._readers[k]]
