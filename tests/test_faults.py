@@ -298,3 +298,10 @@ def test_shared_objects_are_freed_on_all_ranks_at_once_after_one_rank_collects_a
     if bench.mpi.size > 1:
         pytest.skip("starts its own ranks")
     assert float(launch(["-c", ABANDONED], ranks=2, timeout=60).stdout.split()[0]) == pytest.approx(3)
+
+
+def test_training_ends_if_every_matrix_holds_nan(bench):
+    snap = bench.snap(TrainingParameters=np.linspace(0.1, 2, 20))
+    snap.setRowFunction(lambda snap, p, idx: (np.nan * sp.eye(40, format="csr")[idx], np.ones(len(idx))), 40)
+    with pytest.raises(SnapshotError, match="no snapshot.*NaN"):
+        snap.setUp()

@@ -161,6 +161,9 @@ class Greedy:
         failed = sum(reason == Reason.DIVERGED_FULL_SOLVE for _, reason, _ in self.candidates.failures)
         if failed >= min(_MOST_FAILURES, max(5, self.most_snapshots)):
             self.stopped = Reason.DIVERGED_FULL_SOLVE
+        candidates = self.candidates
+        if not self.store.count and len(candidates.failures) >= _MOST_FAILURES + candidates.named.sum():
+            self.stopped = self.stopped or candidates.failures[-1][1]  # unseen points would never run out
 
     def _untested(self, survey: Survey, remote: bool) -> Any:
         """The point with the worst estimated error, or the one farthest from all snapshots, if one is due."""
