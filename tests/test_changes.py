@@ -54,6 +54,23 @@ def test_a_call_that_raises_is_not_converged(bench, trained):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("setter", "value", "option"), [("setType", "qr", "type"), ("setTolerances", 1e-3, "rtol")]
+)
+def test_settings_that_differ_between_ranks_are_refused(bench, setter, value, option):
+    if bench.mpi.size == 1:
+        pytest.skip("one rank agrees with itself")
+    family = heat(6)
+    snap = bench.snap(family, snapshots=SNAPSHOTS)
+    if bench.mpi.rank == 1:
+        getattr(snap, setter)(value)
+    with pytest.raises(ValueError, match=f"-snap_{option} must be the same on all ranks.*on rank 1"):
+        snap.setUp()
+    getattr(snap, setter)(value)
+    assert family.error(0.4, bench.solve(snap, 0.4, family.n)) < 1e-6
+
+
+@pytest.mark.mpi
 def test_a_monitor_on_one_rank_does_not_hang(bench):
     family, seen = heat(6), []
     snap = bench.snap(family, snapshots=SNAPSHOTS)

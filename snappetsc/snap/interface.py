@@ -31,7 +31,7 @@ from ..training.fallback import Fallback
 from ..training.hermite import hermite_columns
 from ..training.history import Training
 from ..training.plan import GivenSnapshot, Plan
-from ..training.settings import Settings
+from ..training.settings import Settings, require_same
 from ..training.sweeping import Sweeper
 from ..training.workspace import Report, Workspace
 from . import reporting, solutions
@@ -216,6 +216,7 @@ class SNAP(ProblemForms, Collective):
             return ready
 
     def _set_up(self) -> tuple[Workspace, Sweeper]:
+        require_same(self._comm, self._settings, self._prefix)
         loaded = self._loaded
         if loaded is not None:
             self._workspace = loaded.workspace(self._definition, self._plan, self._defaults)

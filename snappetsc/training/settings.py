@@ -1,16 +1,20 @@
 """The settings of a SNAP, and the table of their options."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..kernel.lstsq import kernel_name
 from ..options import COUNT, FILE_NAME, FLAG, VIEWER, Option, checked, choice, help_lines, number, typed
+from ..parallel.collectives import Comm, from_first, largest, together
 from ..runtime import PETSc
 from ..sampling.registry import SAMPLERS
 from ..sampling.selection import ANCHOR_TYPES
 from .basis import BASIS_TYPES
 
 _POSITIVE = number("a positive number", lambda x: x > 0)
+#: These may differ between ranks. The checkpoint's name has a check of its own.
+_LOCAL = {"kernel", "assembly_memory", "checkpoint", "view", "monitor", "progress", "converged_reason"}
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,26 @@ def updated(settings: Settings, prefix: str, values: dict[str, Any]) -> Settings
     if "kernel" in changes:
         kernel_name(changes["kernel"])
     return replace(settings, **changes)
+
+
+def require_same(comm: Comm, settings: Settings, prefix: str) -> None:
+    """Ranks with different settings would take different branches, and hang. As a rule one call."""
+    if comm.size == 1:
+        return
+    values = {name: value for name, value in vars(settings).items() if name not in _LOCAL}
+    mine = {name: f"{each:.6g}" if isinstance(each, float) else str(each) for name, each in values.items()}
+    digest = zlib.crc32(" ".join(mine.values()).encode())
+    high, negated_low = largest(comm, [digest, -digest])
+    if high == -negated_low:
+        return
+    first = from_first(comm, mine)
+    with together(comm):
+        for name in mine:
+            if mine[name] != first[name]:
+                option = f"-{prefix}snap_{name.removesuffix('_named')}"
+                detail = f"is {first[name]} on rank 0 and {mine[name]} on rank {comm.rank}"
+                problem = "is set only on some" if name == "type_named" else detail
+                raise ValueError(f"{option} must be the same on all ranks, but {problem}")
 
 
 def from_database(settings: Settings, prefix: str) -> Settings:
