@@ -163,3 +163,29 @@ def test_bad_arguments(bench):
     snap.setSnapshotParameters([0.5])
     with pytest.raises(ValueError, match="move must return coordinates of shape"):
         snap.setUp()
+
+
+def test_spaces_and_conditions_must_belong_to_the_form(bench):
+    V, a, L, bcs, update = vector_case()
+    snap, other = bench.snap(snapshots=[0.5]), function_space(V.mesh, ("Lagrange", 2))
+    foreign = fem.dirichletbc(fem.Function(other), np.zeros(1, np.int32))
+    with pytest.raises(ValueError, match="same function space"):
+        attach(snap, a, ufl.conj(ufl.TestFunction(other)) * dx, bcs, update)
+    with pytest.raises(ValueError, match=r"bcs\[1\] is on another function space"):
+        attach(snap, a, L, [*bcs, foreign], update)
+    with pytest.raises(TypeError, match=r"bcs\[0\] must be a Dirichlet condition"):
+        attach(snap, a, L, [0.0], update)
+    with pytest.raises(TypeError, match="pass that as update="):
+        attach(snap, a, L, update)
+    attach(snap, a, L, bcs[0], update)
+    attach(snap, a, L, bcs, lambda p: bcs.clear())
+    with pytest.raises(ValueError, match="bcs has changed"):
+        snap.setUp()
+
+
+def test_an_update_that_raises_on_one_rank_raises_on_all(bench):
+    _, a, L, bcs, _ = vector_case()
+    snap = bench.snap(snapshots=[0.5])
+    attach(snap, a, L, bcs, lambda p: 1 // bench.mpi.rank)
+    with pytest.raises(ZeroDivisionError):
+        snap.setUp()

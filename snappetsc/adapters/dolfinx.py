@@ -4,8 +4,8 @@ DOLFINx does all of the assembly. Each integral is restricted by mesh tags, and 
 sequential matrix whose local-to-global map drops the rows that are not wanted.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
+from ..parallel.collectives import anywhere, together
 from ..problems.patches import CannotRestrict, Patch
 from ..runtime import PETSc
 from ..snap import SNAP
@@ -40,12 +41,14 @@ def attach(
     of shape (nodes, 3), lie at p. Unlike ``update`` it is asked only for the nodes in use, and the mesh is
     put back afterwards. ``learn`` is as in ``SNAP.setFunction``.
     """
+    if callable(bcs):
+        raise TypeError("bcs must be a list of Dirichlet conditions, not a function: pass that as update=")
     if update is None and move is None:
         raise TypeError("nothing depends on p: pass update(p), move(p, x) or both")
     for name, function in (("update", update), ("move", move)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}")
-    problem = _VariationalProblem(a, L, list(bcs or ()), update, move)
+    problem = _VariationalProblem(a, L, bcs, update, move)
     A = fem_petsc.create_matrix(problem.compiled[0])
     b = problem.ghosted_vector()
     try:
@@ -70,10 +73,35 @@ def _compiled(form: Any, name: str, rank: int) -> Any:
     return fem.form(form)
 
 
+def _require_same_test_space(a: Any, L: Any) -> None:
+    """DOLFINx checks no sizes, and would write beyond the end of b. Collective."""
+    first, second = a.function_spaces[0], L.function_spaces[0]
+    same = first.dofmap.bs == second.dofmap.bs and np.array_equal(*map(versions.cell_dofs, (first, second)))
+    if anywhere(a.mesh.comm, not same):
+        raise ValueError("a and L must have their test functions in the same function space")
+
+
+def _conditions(bcs: Any, a: Any) -> list[Any]:
+    """A condition on another space would be left out of A, and still be written into b."""
+    found = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+    for k, bc in enumerate(found):
+        if not hasattr(versions.unwrapped(bc), "dof_indices"):
+            raise TypeError(f"bcs[{k}] must be a Dirichlet condition, not {type(bc).__name__}")
+        if not any(versions.constrains(bc, space) for space in a.function_spaces):
+            raise ValueError(
+                f"bcs[{k}] is on another function space than a: make it on that space or on its sub(i), "
+                "not on a copy or a collapsed space"
+            )
+    return found
+
+
 class _VariationalProblem:
-    def __init__(self, a: Any, L: Any, bcs: list[Any], update: Any, move: Any) -> None:
-        self._forms, self._bcs, self._update, self._move = (a, L), bcs, update, move
+    def __init__(self, a: Any, L: Any, bcs: Any, update: Any, move: Any) -> None:
+        self._forms, self._update, self._move = (a, L), update, move
         self.compiled = _compiled(a, "a", 2), _compiled(L, "L", 1)
+        _require_same_test_space(*self.compiled)
+        self._bcs = _conditions(bcs, self.compiled[0])
+        self._given_bcs = bcs if isinstance(bcs, list) else self._bcs
         self._dofmap = self.compiled[0].function_spaces[0].dofmap
         self._geometry = self.compiled[0].mesh.geometry
 
@@ -88,6 +116,11 @@ class _VariationalProblem:
         """Within the block the forms stand at p, on the cells of these nodes."""
         if self._update is not None:
             self._update(p)
+        if self._given_bcs != self._bcs:
+            raise ValueError(
+                "the list bcs has changed since attach: keep its conditions, and have update set the "
+                "Constant or Function that holds their values"
+            )
         if self._move is None:
             yield
             return
@@ -104,7 +137,10 @@ class _VariationalProblem:
 
     def assemble(self, snap: SNAP, p: Any, A: PETSc.Mat, b: PETSc.Vec) -> None:
         a, L = self.compiled
-        with self._at(p, slice(None)):
+        with ExitStack() as stack:
+            # The assembly communicates, so no rank may enter it if the user's functions raised on another.
+            with together(a.mesh.comm, collective=True):
+                stack.enter_context(self._at(p, slice(None)))
             A.zeroEntries()
             fem_petsc.assemble_matrix(A, a, bcs=self._bcs)
             with b.localForm() as local:

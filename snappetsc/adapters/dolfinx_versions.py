@@ -59,4 +59,14 @@ def set_dirichlet(array: np.ndarray, bcs: list[Any]) -> None:
 
 def dirichlet_dofs(bc: Any) -> np.ndarray:
     """Local and unrolled, ghosts included. In 0.7 and 0.8 only the wrapped object has the method."""
-    return np.array(getattr(bc, "_cpp_object", bc).dof_indices()[0])
+    return np.array(unwrapped(bc).dof_indices()[0])
+
+
+def unwrapped(item: Any) -> Any:
+    """The C++ object, which some releases hand out as it is."""
+    return getattr(item, "_cpp_object", item)
+
+
+def constrains(bc: Any, space: Any) -> bool:
+    """Whether a Dirichlet condition is on this space or on a part of it."""
+    return bool(unwrapped(space).contains(unwrapped(unwrapped(bc).function_space)))

@@ -19,5 +19,6 @@ def require_repeatable(comm: Comm, evaluate: Callable[[], np.ndarray], names: li
         name = names[changed[0]]
         raise ValueError(
             f"assemble gave another {name} when it was called again at the same parameter. "
-            f"If it adds values, it must call {name}.zeroEntries() first"
+            f"If it adds values, it must call {name}.zeroEntries() first, and "
+            "if it moves a mesh, it must start from the original coordinates"
         )
