@@ -78,6 +78,34 @@ def test_a_training_point_that_was_skipped_still_converges(bench, form):
     assert worst_error(bench, snap, exact, ps[76:79]) < 1e-4
 
 
+@pytest.mark.mpi
+def test_a_narrow_source_is_not_missed_when_snapshots_run_out(bench):
+    snap = bench.snap(TrainingParameters=PS[:100], ErrorTolerances=1e-2)
+    snap.setTolerances(max_snapshots=6)
+    exact, _ = attach(bench, snap, "rhs", lambda p: p[0] + 10 * bump(2 * p - 0.5) ** 200)
+    result = snap.sweep(PS[100:])
+    passed = result.reasons > 0
+    assert snap.getTraining().reason < 0 and passed.any()
+    assert np.array_equal(*result.intervals[passed].T)
+    # The estimate from all rows is no bound either. The sampled rows alone miss by a factor of 5.
+    assert worst_error(bench, snap, exact, PS[100:][passed]) < 2e-2
+
+
+@pytest.mark.mpi
+def test_a_learnt_load_may_vanish(bench):
+    def assemble(snap, p, A, b):
+        A.setDiagonal(bench.vec(K.diagonal() + p * X))
+        bench.fill(b, p * (1 + X))
+
+    def exact(p):
+        return np.linalg.solve(K + np.diag(p * X), p * (1 + X))
+
+    snap = bench.snap(TrainingParameters=np.linspace(0, 1, 11), ErrorTolerances=1e-4)
+    snap.setFunction(assemble, bench.mat(K), bench.vec(0 * X), learn=True)
+    assert (snap.sweep([0, 1e-14, 0.5]).reasons > 0).all() and snap.getTraining().reason > 0
+    assert not bench.solve(snap, 0.0, N * N).any() and worst_error(bench, snap, exact, [1e-14, 0.5]) < 1e-4
+
+
 def test_balanced_weights_bring_sampled_solutions_nearer_the_best():
     def image(p):
         return np.column_stack([(K + sp.diags(bump(p))) @ basis, np.ones(N * N)])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..online.fits import LearntFunctions
 from ..online.model import AS_GOOD_AS_DIRECT, Model
 from ..online.parameters import describe
 from ..online.reasons import Reason
@@ -23,6 +24,8 @@ from .store import SnapshotStore
 _FEWEST_TO_SHARE = 128
 # A point is marked converged on an estimate only if its interval stays within this factor of the tolerance.
 _TRUSTED_FACTOR = 10.0
+# Where b has its usual size, what its fit misses stays well below this share of the tolerance.
+_VANISHING = 0.3
 
 
 def _shared(comm: Comm, model: SplitModel, ps: np.ndarray, keep: bool) -> Sweep:
@@ -52,6 +55,8 @@ class Sweeper:
     apply_outputs: Callable[[np.ndarray], np.ndarray | None]
     #: Whether the user asked for true residuals, whatever they cost.
     exact: bool
+    #: Whether training ran out of snapshots. What the basis then lacks may lie on rows that are not sampled.
+    unfinished: bool = False
     _warned: bool = False
 
     @cached_property
@@ -75,14 +80,27 @@ class Sweeper:
         result, model = self._sweep(ps, keep), self.model
         if not isinstance(model, SplitModel) or model.learnt is None:
             return result
-        if not len(outside := np.flatnonzero(result.reasons == Reason.DIVERGED_RANGE)):
+        outside = np.flatnonzero(result.reasons == Reason.DIVERGED_RANGE)
+        again = np.union1d(outside, self._vanishing(model.learnt, result))
+        if not len(again):
             return result
-        if not self._warned:
+        if len(outside) and not self._warned:
             self._warned = True
             message = f"points outside the learnt range are assembled, such as p = {describe(ps[outside[0]])}"
             warn_of_slow_route(self.basis.layout.comm, message)
         assembling = replace(self, model=assembling_model(model, self.basis, self.store), exact=True)
-        return merged(result, outside, assembling.sweep(ps[outside], keep))
+        return merged(result, again, assembling.sweep(ps[again], keep))
+
+    def _vanishing(self, learnt: LearntFunctions, result: Sweep) -> np.ndarray:
+        """The points that fail where b is so near zero that its fit has too few digits, as with no load."""
+        failed = np.flatnonzero((result.reasons < 0) & (result.reasons != Reason.DIVERGED_RANGE))
+        limits = self.model.limits
+        tolerance = min(self.model.rtol or np.inf, limits.pair.min() if limits else np.inf)
+        if not len(failed) or np.isinf(tolerance):
+            return failed[:0]
+        phi = learnt.phi.values(result.parameters[failed])
+        unknown = np.abs(learnt.phi.shifts(phi)) >= _VANISHING * tolerance * np.abs(phi)
+        return from_first(self.basis.layout.comm, failed[unknown.all(axis=1)])
 
     def _sweep(self, ps: np.ndarray, keep: bool) -> Sweep:
         """The reduced solutions, with true residuals wherever the model's own cannot be trusted."""
@@ -125,6 +143,7 @@ class Sweeper:
         if self.store.goal.checks and result.intervals is not None:
             # Outside the range of the snapshots, the rows that matter may be ones that no anchor showed.
             unsure = ~model.space.contains(result.parameters)
+            unsure |= self.unfinished and not isinstance(model, SplitModel)
             if model.rtol is not None:
                 unsure |= (result.intervals[:, 1] > _TRUSTED_FACTOR * model.rtol) & (
                     result.reasons != Reason.CONVERGED_ERROR

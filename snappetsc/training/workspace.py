@@ -8,6 +8,7 @@ import numpy as np
 
 from ..online.model import Model
 from ..online.parameters import parameter_key
+from ..online.reasons import Reason
 from ..online.space import ParameterSpace
 from ..online.split import SplitModel
 from ..online.tolerances import DEFAULT_RTOL
@@ -90,8 +91,7 @@ class Workspace:
             self.training = self._run(plan, settings, report, plan.training, confirm=True)
         elif self.sweeper is None or not validity.is_built(plan, settings, self.store.goal):
             self._run(plan, settings, report)
-        else:
-            self._apply(settings)
+        self._apply(settings)
         validity.served = request
         return self.sweeper is not before
 
@@ -169,6 +169,9 @@ class Workspace:
         assert self.sweeper is not None
         model, goal = self.sweeper.model, self.store.goal
         model.rtol, model.limits, model.kernel = goal.rtol, goal.limits, settings.kernel
+        self.sweeper.unfinished = (
+            self.training is not None and self.training.reason == Reason.DIVERGED_SNAPSHOT_LIMIT
+        )
 
     def overlooked(self, ps: np.ndarray) -> np.ndarray:
         """Those of some failed points that training was given and skipped. It returns each only once."""
