@@ -9,7 +9,7 @@ from dolfinx import fem
 
 def cell_dofs(space: Any) -> np.ndarray:
     """(cells, blocks a cell), ghost cells included. Before 0.7 this is a method that gives a graph."""
-    dofs = space.dofmap.list
+    dofs = space.dofmap.list if hasattr(space.dofmap, "list") else space.dofmap.map  # of a compiled form
     return _table(dofs() if callable(dofs) else dofs)
 
 
