@@ -1,7 +1,7 @@
 """The DOLFINx examples, beside assembling and solving at each point with the fastest of three solvers.
 
 The peer keeps its matrix and symbolic factorisation, and is timed on a few points. Forms are compiled
-beforehand, on a small mesh, for both sides. Errors are the worst at those points, against Cholesky.
+beforehand, for both sides. Errors are the worst at those points, against Cholesky.
 
 Options: -sizes 141,446 (cells a side for the inclusion), -beam 36 (cells across the cantilever; 0 skips it).
 """
@@ -18,6 +18,8 @@ from dolfinx.fem import petsc as fem_petsc
 from dolfinx_releases import petsc_vec
 from measuring import HEADER, break_even, duration, row
 
+from snappetsc import SNAP
+from snappetsc.adapters.dolfinx import attach
 from snappetsc.runtime import PETSc
 
 CHECKS, TIMED = 20, 5
@@ -65,8 +67,17 @@ def worst_error(found: list[np.ndarray], exact: list[np.ndarray]) -> float:
     return max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in zip(found, exact))
 
 
+def compile_forms(model: Any, ps: np.ndarray) -> None:
+    """Those of another mesh will not do: some releases compile again for each new Constant."""
+    with SNAP().create() as snap:
+        attach(snap, model.a, model.L, model.bcs, model.update)
+        snap.setSnapshotParameters(ps)
+        snap.setUp()
+
+
 def job(example: Any, model: Any, points: int, tolerance: float, gains: tuple[float | None, float]) -> str:
     ps = np.random.default_rng(1).uniform(example.LOW, example.HIGH, (points, len(example.LOW)))
+    compile_forms(model, ps[:1])
     update, updates = model.update, []
     model.update = lambda p: updates.append(p) or update(p)
     start = time.perf_counter()
