@@ -5,7 +5,9 @@ import pytest
 import scipy.sparse as sp
 from families import conductivities
 
+from snappetsc import Reason
 from snappetsc.sampling.balance import balanced
+from snappetsc.training.sweeping import Sweeper
 
 N = 16
 K = sum(conductivities(N, 1))
@@ -104,6 +106,24 @@ def test_a_learnt_load_may_vanish(bench):
     snap.setFunction(assemble, bench.mat(K), bench.vec(0 * X), learn=True)
     assert (snap.sweep([0, 1e-14, 0.5]).reasons > 0).all() and snap.getTraining().reason > 0
     assert not bench.solve(snap, 0.0, N * N).any() and worst_error(bench, snap, exact, [1e-14, 0.5]) < 1e-4
+
+
+def test_training_gives_up_only_after_trying_a_larger_basis(bench, monkeypatch):
+    sweep, sizes = Sweeper.sweep, []
+
+    def lossy(sweeper, ps, keep):
+        """As if the sampled rows of the first basis missed the tolerance where all rows are far within it."""
+        result = sweep(sweeper, ps, keep)
+        sizes.append(sweeper.model.size)
+        if sizes[-1] == sizes[0]:
+            result.errors[:], result.reasons[:] = 3e-2, Reason.DIVERGED_ERROR
+        return result
+
+    monkeypatch.setattr(Sweeper, "sweep", lossy)
+    snap = bench.snap(TrainingParameters=np.linspace(0.3, 0.7, 50), ErrorTolerances=1e-2)
+    attach(bench, snap, "rows", lambda p: p * X)
+    snap.setUp()
+    assert snap.getTraining().reason > 0 and sizes[0] == sizes[1] < sizes[-1]
 
 
 def test_balanced_weights_bring_sampled_solutions_nearer_the_best():

@@ -12,6 +12,7 @@ from ..parallel.collectives import from_first
 from .events import logged
 from .greedy import Greedy
 from .history import Training, TrainingStep
+from .projections.choice import fully_split
 from .sparing import assembles_online
 from .sweeping import Sweeper
 
@@ -31,7 +32,7 @@ class Rounds:
     def __init__(self, greedy: Greedy, partitions: int) -> None:
         self._greedy, self._partitions = greedy, partitions
         self._count, self._excess, self._missed = 0, math.inf, 0
-        self._lower = self._lowered = self._last = False
+        self._lower = self._lowered = self._grew = self._last = False
         self._allowance: int | None = None
         self._limit = greedy.most_snapshots
         #: The points that neither the search nor the finished model has tried.
@@ -50,6 +51,7 @@ class Rounds:
             if self._lowered:
                 greedy.candidates.target /= float(np.clip(2 * self._excess, 2, 1e3))
                 greedy.run()
+            self._grew = store.size > size
         if greedy.stopped == Reason.DIVERGED_SNAPSHOT_LIMIT and greedy.most_snapshots < self._limit:
             greedy.stopped = None
         if store.count == 0 and greedy.candidates.failures:
@@ -89,6 +91,8 @@ class Rounds:
         if self._errors is not None and model.limits is not None:
             excess = max(excess, _largest((self._errors[short] / model.limits.pair).ravel()))
         stuck = self._lowered and excess > 0.5 * self._excess and short.sum() > 0.5 * self._missed
+        # Sampled rows can lose far more than the target fell by. Only a larger basis shows what more can do.
+        stuck &= self._grew or fully_split(greedy.store.problem)
         self._excess, self._missed = excess, int(short.sum())
         candidates.waiting[swept[short]] = False
         candidates.reopen(swept[short])
