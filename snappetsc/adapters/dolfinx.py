@@ -76,8 +76,8 @@ def _compiled(form: Any, name: str, rank: int) -> Any:
 def _require_same_test_space(a: Any, L: Any) -> None:
     """DOLFINx checks no sizes, and would write beyond the end of b. Collective."""
     first, second = a.function_spaces[0], L.function_spaces[0]
-    same = first.dofmap.bs == second.dofmap.bs and np.array_equal(*map(versions.cell_dofs, (first, second)))
-    if anywhere(a.mesh.comm, not same):
+    same = np.array_equal(versions.cell_dofs(first), versions.cell_dofs(second))
+    if anywhere(a.mesh.comm, not same or first.dofmap.bs != second.dofmap.bs):
         raise ValueError("a and L must have their test functions in the same function space")
 
 
