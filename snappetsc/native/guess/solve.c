@@ -5,6 +5,14 @@
 #define RECHECK   40 /* after the work of this many plain solves, one more shows what they cost now */
 #define OVERREACH 10 /* a guess may move x this many times as far as any plain solve has, for its residual */
 
+static PetscBool SetUpChangesMatrix(KSP ksp)
+{
+#if PETSC_VERSION_LT(3, 26, 0)
+  if (ksp->dscale) return PETSC_TRUE;
+#endif
+  return ksp->dmActive ? PETSC_TRUE : PETSC_FALSE;
+}
+
 static PetscErrorCode SetUpPC(SNAPSystem *system, SNAPCourse *course)
 {
   PetscFunctionBegin;
@@ -261,8 +269,8 @@ static PetscErrorCode Dispatch(SNAPSystem *system, SNAPCourse *course)
   if (takes) PetscCall(SNAPGuessIsOneOf(system->program->pc, &python, PCPYTHON));
   context->deferral.allowed = (PetscBool)(takes && (course->once ? system->learner->budget.exact : ksp->reason > 0) &&
                                           !SNAPGuessSetsUpForEachMatrix(ksp) && (python || !system->program->pc->ops->presolve));
-  /* So that the program's own KSPSetUp() makes it good. With a DM or with scaling, that would also change the matrix. */
-  if (context->deferral.owed && !system->program->dmActive && !system->program->dscale) system->program->setupstage = KSP_SETUP_NEWMATRIX;
+  /* So that the program's own KSPSetUp() makes it good. */
+  if (context->deferral.owed && !SetUpChangesMatrix(system->program)) system->program->setupstage = KSP_SETUP_NEWMATRIX;
   PetscCall(SNAPGuessRecord(system, course, slept, MPI_Wtime() - began));
   PetscFunctionReturn(0);
 }
