@@ -79,6 +79,8 @@ def test_only_full_solves_set_up_or_apply_the_preconditioner(loops):
 @pytest.mark.mpi
 @pytest.mark.parametrize("pc", ["bjacobi", "asm", "gamg", "redundant"])
 def test_built_in_preconditioners_do_no_work_for_an_accepted_solve(loops, pc):
+    if pc == "bjacobi" and PETSc.Sys.getVersion() >= (3, 26):
+        pytest.skip("KSPSolve factorises the blocks whether or not the PC is reused")
     loop, flops = loops(f"{TRUE} -pc_type {pc} -pc_gamg_coarse_eq_limit 10"), []
     for _ in range(4):
         before = PETSc.Log.getFlops()

@@ -8,11 +8,12 @@ from pathlib import Path
 import ksp_support
 import numpy as np
 import pytest
-from ksp_support import diffusion, flow, heat, put, unrelated, whole
+from ksp_support import SCALAR, diffusion, flow, heat, put, unrelated, whole
 
 from snappetsc import native
 from snappetsc.options import shown
 from snappetsc.runtime import PETSc
+from snappetsc.sequence import capi
 from snappetsc.sequence.options import TABLE, GuessSettings
 
 loops = ksp_support.loops  # the fixture
@@ -254,16 +255,26 @@ def test_a_preconditioner_of_the_program_is_set_up_even_for_the_same_values(pair
     assert counter.set_ups == 5
 
 
-@pytest.mark.parametrize("case", ["after an accepted guess", "with a new history"])
+@pytest.mark.parametrize(
+    "case", ["after an accepted guess", "with a new history", "after a block", "after a reset"]
+)
 def test_set_up_by_the_program_is_never_put_off(pair, case):
     loop, _ = pair("-pc_type lu")
     matrix, rhs = heat(1)
     for scale in (1, 2, 3):
         loop.solve(scale * matrix, rhs)
     assert loop.ksp.its == 0
-    if case == "with a new history":
+    if case == "after a block":
+        B, X = (loop.own(PETSc.Mat().createDense((len(rhs), 1), array=rhs.astype(SCALAR))) for _ in range(2))
+        capi.call("KSPMatSolve", loop.ksp, B, X)
+    if case == "after a reset":
+        loop.ksp.reset()
+        loop.ksp.setOperators(loop.matrix)
+        loop.ksp.setUp()
+    if case != "after an accepted guess":
         loop.load(*heat(2))
         loop.ksp.setOperators(loop.matrix)
+    if case == "with a new history":
         loop.ksp.setConvergenceHistory(reset=True)
     loop.ksp.setUp()
     loop.own(loop.pc.getFactorMatrix()).solve(loop.b, loop.x)

@@ -6,9 +6,9 @@
   KSP keeps the functions that were wrapped. KSPSetType() drops the hooks, and the next solve puts them back.
 */
 #include "guess.h"
+#include <petsc/private/pcimpl.h>
 
 typedef PetscErrorCode (*Operation)(KSP);
-typedef PetscErrorCode (*PreSolve)(KSP, Vec, Vec, void *);
 
 /* NULL unless the KSP's guess is ours. */
 PetscErrorCode SNAPGuessGetContext(KSP ksp, SNAPGuessContext **context)
@@ -20,6 +20,10 @@ PetscErrorCode SNAPGuessGetContext(KSP ksp, SNAPGuessContext **context)
   *context = ours ? (SNAPGuessContext *)ksp->guess->data : NULL;
   PetscFunctionReturn(0);
 }
+
+/* Whether a KSPSetUp() is that of KSPSolve(). WatchForSolve() runs at the end of each solve. */
+#if PETSC_VERSION_LT(3, 26, 0)
+typedef PetscErrorCode (*PreSolve)(KSP, Vec, Vec, void *);
 
 /* KSPSolve() calls this just before KSPSetUp(). */
 static PetscErrorCode PreSolveHook(KSP ksp, Vec b, Vec x, void *data)
@@ -35,6 +39,34 @@ static PetscErrorCode PreSolveHook(KSP ksp, Vec b, Vec x, void *data)
   PetscFunctionReturn(0);
 }
 
+static PetscErrorCode WatchForSolve(KSP ksp)
+{
+  PetscFunctionBegin;
+  if (ksp->presolve == PreSolveHook) PetscFunctionReturn(0);
+  PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedPreSolve_C", ksp->presolve));
+  ksp->presolve = PreSolveHook;
+  PetscFunctionReturn(0);
+}
+
+static PetscBool IsSolving(KSP ksp, const SNAPDeferral *deferral)
+{
+  return deferral->solving;
+}
+#else
+/* The pre-solve comes after the set-up here. But KSPSolve() first clears this field, which only a solve reads. */
+static PetscErrorCode WatchForSolve(KSP ksp)
+{
+  ksp->mat_rhs = ksp->pc->mat;
+  return 0;
+}
+
+/* KSPMatSolve() clears it too, and goes through KSPSolve() unless the type has a method for blocks. */
+static PetscBool IsSolving(KSP ksp, const SNAPDeferral *deferral)
+{
+  return (PetscBool)(!ksp->mat_rhs && !ksp->ops->matsolve);
+}
+#endif
+
 static PetscErrorCode SetUpHook(KSP ksp)
 {
   SNAPGuessContext *context;
@@ -44,9 +76,10 @@ static PetscErrorCode SetUpHook(KSP ksp)
   PetscCall(PetscObjectQueryFunction((PetscObject)ksp, "SNAPGuessWrappedSetUp_C", &setup));
   if (setup && ksp->setupstage == KSP_SETUP_NEW) PetscCall(setup(ksp));
   PetscCall(SNAPGuessGetContext(ksp, &context));
+  if (context && ksp->setupstage == KSP_SETUP_NEW) context->deferral.allowed = PETSC_FALSE; /* after KSPReset() */
   if (!context || !context->deferral.allowed || context->settings.pc_setup == SNAP_PC_SETUP_EAGER) PetscFunctionReturn(0);
   /* A program that calls KSPSetUp() itself may go on to use the PC. */
-  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || context->deferral.solving)
+  if (context->settings.pc_setup == SNAP_PC_SETUP_LAZY || IsSolving(ksp, &context->deferral))
     PetscCall(SNAPGuessHoldPC(&context->deferral, (context->outer ? context->outer : ksp)->pc));
   PetscFunctionReturn(0);
 }
@@ -95,16 +128,17 @@ static PetscErrorCode FormGuess(KSPGuess guess, Vec b, Vec x)
     PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedSolve_C", ksp->ops->solve));
     ksp->ops->solve = SolveHook;
   }
-  if (ksp->presolve != PreSolveHook) {
-    PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedPreSolve_C", ksp->presolve));
-    ksp->presolve = PreSolveHook;
-  }
   if (!ksp->setupnewmatrix) {
     if (ksp->ops->setup != SetUpHook) PetscCall(PetscObjectComposeFunction((PetscObject)ksp, "SNAPGuessWrappedSetUp_C", ksp->ops->setup));
     ksp->ops->setup     = SetUpHook;
     ksp->setupnewmatrix = PETSC_TRUE;
   }
   PetscFunctionReturn(0);
+}
+
+static PetscErrorCode Update(KSPGuess guess, Vec b, Vec x)
+{
+  return WatchForSolve(guess->ksp);
 }
 
 PetscErrorCode SNAPGuessFreeVectors(SNAPGuessContext *context)
@@ -143,6 +177,7 @@ static PetscErrorCode Create(KSPGuess guess)
   context->deferral.version  = -1;
   guess->data                = context;
   guess->ops->formguess      = FormGuess;
+  guess->ops->update         = Update;
   guess->ops->setfromoptions = SNAPGuessReadOptions;
   guess->ops->view           = SNAPGuessView;
   guess->ops->destroy        = Destroy;
