@@ -8,6 +8,8 @@ import pytest
 from families import IS_COMPLEX
 from judging import FORMS, Reference, attach, solutions
 
+from snappetsc.solvers import defaults
+
 TOLERANCE = 1e-4
 MODELS = {
     "piezoelectric": lambda: gallery.piezoelectric((10, 2)),
@@ -47,6 +49,14 @@ def check(bench, problem, form, rng, named=False):
     exponents = [np.zeros(shape), rng.uniform(-12, 12, shape), *[ends] * (bench.mpi.size == 1)]
     solves = [solves_for_right_answers(bench, problem, reference, form, *10**e, named) for e in exponents]
     assert max(solves) <= 1.5 * min(solves), f"{solves} for the exponents {exponents}"
+
+
+def test_any_units_on_a_petsc_with_no_solver_package(bench, monkeypatch):
+    monkeypatch.setattr(defaults, "_package", lambda *arguments: "petsc")
+    monkeypatch.setattr(defaults.ManagedKSP, "needs_diagonal", True)
+    problem = along_a_diagonal(MODELS["piezoelectric"]())
+    reference = Reference(problem, problem.points(6, corners=1))
+    assert solves_for_right_answers(bench, problem, reference, "split", [3e8, 1e-7], [1e11, 1e-11]) <= 24
 
 
 # The builds share the cases, and each number of ranks takes other factors and gives each form another model.

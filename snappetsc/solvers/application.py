@@ -54,7 +54,8 @@ def solve_columns(
                 )
             columns.append(read_vectors(x))
     except PETSc.Error as error:
-        raise SnapshotError(f"PETSc raised {error}") from error
+        hint = "\nA(p) may be singular there" if "missing diagonal" in str(error) else ""
+        raise SnapshotError(f"PETSc raised {error}{hint}") from error
     finally:
         ksp.setInitialGuessNonzero(nonzero)
         x.destroy()

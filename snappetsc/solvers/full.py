@@ -239,8 +239,7 @@ class FullSolver:
                         self._indefinite = 1 if defaults.pc.getFactorSolverType() == "cholmod" else 2
                         stand_in = False
                         continue
-                    unstable = isinstance(error, _Unstable) and defaults.owns_pc and not has_null_space(pmat)
-                    if not (unstable and self._scaling is None):
+                    if not self._scaling_may_cure(error, system, pmat):
                         if isinstance(error, _Unstable) and error.solution is not None:
                             defaults.spoilt, self._kept = False, operator
                             return error.solution
@@ -250,6 +249,17 @@ class FullSolver:
             rows = sparse_rows(system.matrix)
             self._scaling = Equilibration.of(AbsoluteMatrix(rows, layout), layout)
             operator = self._prepare(system, stand_in)
+
+    def _scaling_may_cure(self, error: SnapshotError, system: LinearSystem, pmat: PETSc.Mat) -> bool:
+        """PETSc's own LU takes any pivot below a fixed size for zero, whatever the units."""
+        defaults = self._defaults
+        if self._scaling is not None or not defaults.owns_pc or has_null_space(pmat):
+            return False
+        if isinstance(error, _Unstable):
+            return True
+        if self._rectangular or is_dense(pmat) or defaults.pc.getType() != "lu":
+            return False
+        return defaults.pc.getFactorSolverType() == "petsc" and sparse_rows(system.matrix) is not None
 
     def _rescue(
         self, system: LinearSystem, operator: SolverOperator, pmat: PETSc.Mat, error: Exception
