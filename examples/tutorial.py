@@ -14,8 +14,8 @@ from snappetsc.runtime import PETSc
 
 options = PETSc.Options()
 n = options.getInt("n", 2000)
-K = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
-M = sp.eye(n)
+K = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n)).tocsc() * (n + 1) ** 2
+M = sp.eye(n).tocsc()
 x = np.linspace(0, 1, n + 2)[1:-1]
 b = np.exp(-(((x - 0.3) / 0.05) ** 2))
 c = sp.eye(1, n, int(0.85 * n))
@@ -35,7 +35,7 @@ H, estimate = sweep.outputs[:, 0], sweep.output_errors[:, 0]
 converged = (sweep.reasons > 0).sum()
 
 some = slice(50, None, 100)
-exact = np.array([(c @ spsolve((K + (0.4j * w - w**2) * M).tocsc(), b))[0] for w in omega[some]])
+exact = np.array([(c @ spsolve(K + (0.4j * w - w**2) * M, b))[0] for w in omega[some]])
 error = abs(H[some] - exact)
 worst = (error / np.maximum(abs(exact), 1e-3 * abs(H).max())).max()
 PETSc.Sys.Print(f"{converged} of {len(omega)} points converged, {solves} full solves, error {worst:.0e}")

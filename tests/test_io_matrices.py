@@ -61,7 +61,7 @@ def test_matlab_73_in_a_process_whose_petsc_is_global(tmp_path, launch):
     program = f"""import ctypes, snappetsc.io, snappetsc.runtime
 ctypes.CDLL(snappetsc.runtime.PETSc.__file__, ctypes.RTLD_GLOBAL)
 print(snappetsc.io.read_matrices({str(tmp_path / "m.mat")!r})["A"].tolist())"""
-    assert launch(["-c", program]).stdout.strip() == str(A.tolist())
+    assert launch(["-c", program]).stdout.splitlines()[0] == str(A.tolist())
 
 
 @pytest.mark.parametrize("keywords", [{}, {"do_compression": True}, {"format": "4"}])

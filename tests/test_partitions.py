@@ -130,7 +130,7 @@ def test_failed_solve_is_one_error_on_all_ranks_and_the_rest_is_kept(bench, monk
 def test_no_communicator_outlives_the_set_up(bench):
     def free_handles():
         comms = [MPI.COMM_SELF.Dup() for _ in range(8)]
-        handles = [comm.py2f() for comm in comms]  # MPI gives out the lowest that are free
+        handles = sorted(comm.py2f() for comm in comms)  # MPI gives out those that were freed before
         for comm in comms:
             comm.Free()
         return handles

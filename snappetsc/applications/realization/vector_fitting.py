@@ -87,7 +87,8 @@ def least_squares(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 def reflected(poles: np.ndarray) -> np.ndarray:
     """Mirror images in the left half plane, which have the same magnitude on the axis."""
-    return -np.maximum(abs(poles.real), _LEAST_DAMPING * abs(poles)) + 1j * poles.imag
+    sizes = np.where(poles == 0, _LEAST_DAMPING * abs(poles).max(initial=0.0), abs(poles))
+    return -np.maximum(abs(poles.real), _LEAST_DAMPING * sizes) + 1j * poles.imag
 
 
 def fit(
