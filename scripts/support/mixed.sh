@@ -5,6 +5,7 @@ if ((${OMPI_COMM_WORLD_RANK:-${PMI_RANK:-0}} % 2)); then
     for folder in /usr/lib/*/blis-serial /usr/lib/*/lapack; do
         [[ ! -d $folder ]] || export LD_LIBRARY_PATH=$folder${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
     done
+    [[ $HOSTTYPE != x86_64 ]] || export OPENBLAS_CORETYPE=Sandybridge # for wheels, which bring their own BLAS
     NPY_DISABLE_CPU_FEATURES=$(python -c 'import importlib, numpy
 core = importlib.import_module("numpy.%score._multiarray_umath" % ("_" * (numpy.__version__ >= "2")))
 print(*filter(core.__cpu_features__.get, core.__cpu_dispatch__))')
