@@ -61,14 +61,29 @@ def test_heat_example(launch, tmp_path, ranks, r, bound):
     assert (tmp_path / "heat.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_outputs_at_the_rounding_of_the_model_end_the_training(bench, datafile):
+@pytest.fixture
+def thruster(datafile):
     """Far sensors read many orders less than x, and a direct solve gets them better than any basis can."""
     family, sensors = load("T2DAL_BCI", datafile)[0], scipy.io.loadmat(datafile(FILES["T2DAL_BCI"]))
     terms, C = [sp.csr_matrix(sensors["E"]), family.matrix(np.full(3, 1e4))], sp.csr_matrix(sensors["C"])
     band = {"low": 1e-2, "high": 1e6, "log": True}
-    problem = Problem(terms, lambda w: (1j * w, -1.0), family.vectors, outputs=C, **band)
-    snap = attach(bench, bench.snap(TrainingParameters=problem.training(400)), problem)
-    snap.setErrorTolerances(solution=1e-7, outputs=1e-7)
-    sweep, _, errors = true_errors(bench, snap, problem, Reference(problem, problem.points(30)))
+    return Problem(terms, lambda w: (1j * w, -1.0), family.vectors, outputs=C, **band)
+
+
+@pytest.mark.parametrize(("tolerance", "share", "solves"), [(1e-2, 0.99, 15), (1e-7, 0.5, 50)])
+def test_training_chases_neither_faint_outputs_nor_their_rounding(bench, thruster, tolerance, share, solves):
+    snap = attach(bench, bench.snap(TrainingParameters=thruster.training(400)), thruster)
+    snap.setErrorTolerances(solution=tolerance, outputs=tolerance)
+    sweep, _, errors = true_errors(bench, snap, thruster, Reference(thruster, thruster.points(30)))
     converged = sweep.reasons > 0
-    assert converged.mean() > 0.5 and errors[converged].max() <= 3e-7 and snap.getSolveCount() <= 50
+    assert converged.mean() > share and errors[converged].max() <= 3 * tolerance
+    assert snap.getSolveCount() <= solves
+
+
+def test_the_rounding_of_a_dual_correction_is_left_out_or_counted(bench, thruster):
+    ps = thruster.training(24)
+    snap = attach(bench, bench.snap(SnapshotParameters=ps), thruster)
+    snap.setErrorTolerances(outputs=1e-9)
+    sweep, truth = snap.sweep(ps), Reference(thruster, ps)
+    assert (abs(sweep.outputs - truth.outputs[:, :, 0]) <= 3 * sweep.output_errors).all()
+    assert truth.output_errors(sweep.outputs)[-6:].max() < 1e-10

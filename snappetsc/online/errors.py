@@ -229,12 +229,17 @@ def estimate(
         )
     safety = calibration.safety.repeat([fields, len(quantities.outputs)])[:, np.newaxis]
     bound, outputs = safety * raw, each_times(quantities.outputs, c)
+    least, negligible = np.maximum(noise, raw), safety * NOISE * noise
     if correction is not None:
+        # Once x is as good as rounding allows, a correction is rounding error, and can swamp a faint output.
+        wanted = (bound > negligible)[:, :fields].any(axis=1, keepdims=True)
         plausible = lengths_of(correction[1]) <= _PLAUSIBLE * distance
-        moved = np.where(plausible, each_times(*correction), 0)
-        outputs, bound[:, fields:] = outputs + moved, np.maximum(bound[:, fields:], np.abs(moved))
-    reducible = np.where(bound <= safety * NOISE * noise, 0.0, bound)
-    errors = np.maximum(reducible, np.maximum(noise, bound / safety))
+        moved = np.where(wanted & plausible, each_times(*correction), 0)
+        outputs = outputs + moved
+        for each in (bound, least):
+            each[:, fields:] = np.maximum(each[:, fields:], np.abs(moved))
+    reducible = np.where(bound <= negligible, 0.0, bound)
+    errors = np.maximum(reducible, least)
     errors = sum(map(quantities.sizes, hierarchy.misfits), errors)
     references = calibration.references(sizes, errors, fields, floor)
     relative = worst(np.array([errors, reducible, raw]), references, fields)
