@@ -60,3 +60,12 @@ def test_small_systems_agree_with_lapack_and_know_a_singular_one(density):
         exact = np.linalg.solve((theta[0] * terms[0] + theta[1] * terms[1]).toarray(), b)
         np.testing.assert_allclose(small.solve(np.array(theta), b)[0], exact, atol=1e-12)
     assert small.solve(np.zeros(2), b) is None
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_planned_sweep_fits_all_rows_unless_a_sampler_is_named(bench, named):
+    problem = gallery.helmholtz(30, highest=3.0)
+    ps = problem.training(500)
+    snap = planned(bench, problem, ps, **{"Type": "lev"} if named else {})
+    assert Reference(problem, ps[::70]).output_errors(snap.sweep(ps).outputs[::70]).max() < 1e-4
+    assert (len(snap.getSampledRows()[0]) > 0) == named

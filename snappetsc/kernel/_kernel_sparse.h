@@ -2,7 +2,7 @@
  * indices and mispredicted loop ends, which the columns then share.
  */
 
-enum { SHARED_COLUMNS = 4 };
+enum { SHARED_COLUMNS = 4 }; /* sparse_typed has a case for each smaller count */
 
 typedef struct {
   const int32_t *pointers, *indices;
@@ -45,7 +45,10 @@ static inline __attribute__((always_inline)) void sparse_typed(const SparseProdu
   idx first = 0;
   for (; first + SHARED_COLUMNS <= job->result.shape[1]; first += SHARED_COLUMNS)
     sparse_columns(job, first, SHARED_COLUMNS, cplx_matrix, cplx_columns);
-  for (; first < job->result.shape[1]; first++) sparse_columns(job, first, 1, cplx_matrix, cplx_columns);
+  const idx rest = job->result.shape[1] - first;
+  if (rest == 3) sparse_columns(job, first, 3, cplx_matrix, cplx_columns);
+  if (rest == 2) sparse_columns(job, first, 2, cplx_matrix, cplx_columns);
+  if (rest == 1) sparse_columns(job, first, 1, cplx_matrix, cplx_columns);
 }
 
 /* Returns 0, and does nothing, if a pointer or an index is out of range. */

@@ -52,6 +52,19 @@ class SparseTerms:
             if len(self.ghost_columns):
                 self.ghost = [matrix[:, self.ghost_columns] for matrix in matrices]
 
+    def termwise(self, theta: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """The sum of ``theta[j, k]`` A_k x_j, for each column x_j. Collective."""
+        dtype = np.result_type(theta, block, *(term.dtype for term in self.own))
+        result = np.zeros((self.own[0].shape[0], block.shape[1]), dtype, order="F")
+        image = np.empty_like(result)
+        for terms, values in ((self.own, block), (self.ghost, self.ghosts(block))):
+            for term, factors in zip(terms, theta.T):
+                if term.nnz:
+                    _multiply(term, values, image)
+                    image *= factors
+                    result += image
+        return result
+
     def ghosts(self, basis: np.ndarray) -> np.ndarray:
         """The rows of a distributed array that the ghost columns meet. Collective."""
         self._fetch = self._fetch or fetcher(self.columns, self.ghost_columns)

@@ -106,15 +106,7 @@ class SplitProblem:
         """The sum of ``theta[j, k]`` A_k x_j, for each column x_j, without rounding any sum of matrices."""
         if self.sparse is None:
             return np.asarray(sum(multiply(mat, block) * factors for mat, factors in zip(self.mats, theta.T)))
-        ghosts, result = self.sparse.ghosts(block), np.zeros(1)
-        for terms, values in ((self.sparse.own, block), (self.sparse.ghost, ghosts)):
-            values = np.ascontiguousarray(values)
-            for term, factors in zip(terms, theta.T):
-                if np.iscomplexobj(values) and not np.iscomplexobj(term.data):
-                    result = result + (term @ values.view(np.float64)).view(np.complex128) * factors
-                else:
-                    result = result + (term @ values) * factors
-        return result
+        return self.sparse.termwise(theta, block)
 
     def adjoint_products(self, block: np.ndarray) -> list[np.ndarray]:
         """Each A_k^H times the local rows of a block."""

@@ -14,6 +14,7 @@ from ..online.split import SplitModel
 from ..online.tolerances import DEFAULT_RTOL
 from ..parallel.collectives import on_first
 from ..problems.definition import Definition
+from ..problems.split import SplitProblem
 from ..sampling.points import distinct
 from ..solvers.defaults import ManagedKSP
 from .acceptance import Rounds
@@ -60,19 +61,21 @@ class Workspace:
         """The settings with the default sampler for this problem. Not collective.
 
         Sampled rows put a share of a least-squares residual into x, which no snapshot can take out. So
-        least squares fits all rows wherever the residual is computed from all rows in any case.
+        least squares fits all rows wherever the residual is computed from all rows in any case. So does
+        a planned sweep with few terms: the R factor of its residuals is no larger than a sample would be.
         """
         problem = self.store.problem
-        if settings.type_named or problem.rows.size == problem.columns.size:
+        if settings.type_named:
             return settings
         exact = settings.residual_type == "exact" or (
             fully_split(problem) and settings.residual_type == "auto"
         )
-        return (
-            replace(settings, type="apsnap")
-            if exact or Goal.of(settings, plan.training is not None).checks
-            else settings
-        )
+        if problem.rows.size != problem.columns.size:
+            all_rows = exact or Goal.of(settings, plan.training is not None).checks
+        else:
+            few_terms = isinstance(problem, SplitProblem) and problem.theta.count <= settings.oversampling
+            all_rows = plan.planned is not None and exact and fully_split(problem) and few_terms
+        return replace(settings, type="apsnap") if all_rows else settings
 
     def set_up(self, plan: Plan, settings: Settings, report: Report) -> bool:
         """Returns whether there was anything to do."""

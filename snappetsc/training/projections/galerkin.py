@@ -70,7 +70,10 @@ class GalerkinTerms:
             terms[:, :size, :size], terms[:, size:, :size] = self._terms, new[:, :size].conj().swapaxes(1, 2)
             terms[:, :, size:] = new
             self._terms = terms
-        rhs = problem.pencil(self._tested(basis, problem.terms_image(basis[:, :0], with_rhs=True))).rhs
+        known = 0 if self._pencil is None else self._pencil.rhs.shape[1]
+        rhs = problem.pencil(self._tested(basis[:, known:], problem.terms_image(basis[:, :0], True))).rhs
+        if self._pencil is not None:
+            rhs = np.concatenate([self._pencil.rhs, rhs], axis=1)
         self._pencil = Pencil(self._terms, rhs)
         return self._pencil
 
