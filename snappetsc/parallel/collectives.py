@@ -267,6 +267,12 @@ def _portable(error: BaseException | None) -> BaseException:
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+def same_everywhere(comm: Comm, number: int) -> bool:
+    """Whether all ranks pass the same number, such as a digest. One call."""
+    high, negated_low = largest(comm, [number, -number])
+    return bool(high == -negated_low)
+
+
 def agreed(comm: Comm, convert: Callable[[], np.ndarray], name: str) -> np.ndarray:
     """The first rank's copy of an argument of the user's, checked by ``convert``. As a rule one call.
 
@@ -280,8 +286,7 @@ def agreed(comm: Comm, convert: Callable[[], np.ndarray], name: str) -> np.ndarr
         digest = zlib.crc32(_bytes(np.ascontiguousarray(values)).data, len(values))
     except (Exception, KeyboardInterrupt) as caught:
         error, digest = caught, -1
-    high, negated_low = largest(comm, [digest, -digest])
-    if high == -negated_low >= 0:
+    if same_everywhere(comm, digest) and error is None:
         return values
     with together(comm):
         if error is not None:

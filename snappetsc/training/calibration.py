@@ -68,6 +68,9 @@ class Calibrator:
 
     def measure(self, block: np.ndarray) -> np.ndarray:
         """(quantities, nb): the sizes of the fields and outputs of some local rows."""
+        return self._sizes(block, self._outputs(np.asfortranarray(block)))
+
+    def _sizes(self, block: np.ndarray, outputs: np.ndarray | None) -> np.ndarray:
         fields, weights = self._units.fields, self._units.columns
         with np.errstate(all="ignore"):
             peaks = largest(
@@ -76,7 +79,6 @@ class Calibrator:
             )
             unit = block / peaks
             sizes = peaks * np.sqrt(np.abs(field_products(fields, self._inner, unit, unit, diagonal=True)))
-        outputs = self._outputs(np.asfortranarray(block))
         return from_first(self._comm, sizes if outputs is None else np.vstack([sizes, np.abs(outputs)]))
 
     def observe(
@@ -96,7 +98,7 @@ class Calibrator:
         lengths = peaks * column_norms(self._comm, weighted / peaks)
         outputs = self._outputs(np.asfortranarray(x))
         return _Solved(
-            p, residual, self.measure(x), self.measure(error), lengths, outputs, stand_in, (x, error)
+            p, residual, self._sizes(x, outputs), self.measure(error), lengths, outputs, stand_in, (x, error)
         )
 
     def error_at(self, p: Any) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..kernel.lstsq import kernel_name
 from ..options import COUNT, FILE_NAME, FLAG, VIEWER, Option, checked, choice, help_lines, number, typed
-from ..parallel.collectives import Comm, from_first, largest, together
+from ..parallel.collectives import Comm, from_first, same_everywhere, together
 from ..runtime import PETSc
 from ..sampling.registry import SAMPLERS
 from ..sampling.selection import ANCHOR_TYPES
@@ -115,9 +115,7 @@ def require_same(comm: Comm, settings: Settings, prefix: str) -> None:
         return
     values = {name: value for name, value in vars(settings).items() if name not in _LOCAL}
     mine = {name: f"{each:.6g}" if isinstance(each, float) else str(each) for name, each in values.items()}
-    digest = zlib.crc32(" ".join(mine.values()).encode())
-    high, negated_low = largest(comm, [digest, -digest])
-    if high == -negated_low:
+    if same_everywhere(comm, zlib.crc32(" ".join(mine.values()).encode())):
         return
     first = from_first(comm, mine)
     with together(comm):

@@ -26,7 +26,7 @@ from .greedy import Greedy
 from .history import Training, TrainingStep
 from .learning.route import Route
 from .plan import Plan
-from .projections.choice import Projections, fully_split
+from .projections.choice import Projections, fully_split, wants_exact_residuals
 from .reduction import choose_rows, small_model
 from .settings import Settings
 from .sparing import room_for_systems
@@ -67,9 +67,7 @@ class Workspace:
         problem = self.store.problem
         if settings.type_named:
             return settings
-        exact = settings.residual_type == "exact" or (
-            fully_split(problem) and settings.residual_type == "auto"
-        )
+        exact = wants_exact_residuals(problem, settings)
         if problem.rows.size != problem.columns.size:
             all_rows = exact or Goal.of(settings, plan.training is not None).checks
         else:
